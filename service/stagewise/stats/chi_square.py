@@ -1,0 +1,44 @@
+"""A stage's quadratic form and its p-value. The functions take one stage or a stack of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from stagewise.stats.arrays import Floats, Ints
+
+# A p-value of 1 would give an inverse normal score of minus infinity, which no later stage could outweigh.
+MAX_LOG_P = float(np.log1p(-1e-12))
+
+# An eigenvalue below this share of the largest variance may be rounding left by the subtraction.
+_RELATIVE_ZERO = 1e-9
+_ABSOLUTE_ZERO = 1e-20
+
+
+class QuadraticForm(NamedTuple):
+    statistic: Floats
+    rank: Ints
+
+
+def quadratic_form(score: Floats, covariance: Floats, cumulative: Floats) -> QuadraticForm:
+    """U' V+ U over the clearly positive eigen-directions of V, an increment of `cumulative`."""
+    values, vectors = np.linalg.eigh(covariance)
+    scale = np.maximum(np.abs(values).max(axis=-1), np.abs(cumulative).max(axis=(-2, -1)))
+    positive = values > _RELATIVE_ZERO * scale[..., None] + _ABSOLUTE_ZERO
+    rotated = np.einsum("...ij,...i->...j", vectors, score)
+    terms = np.divide(rotated**2, values, out=np.zeros_like(values), where=positive)
+    return QuadraticForm(terms.sum(axis=-1), positive.sum(axis=-1))
+
+
+def log_p_value(statistic: ArrayLike, df: int) -> Floats:
+    """The log of the chi-square tail, capped just below 0, and finite however large the statistic."""
+    x, a = np.asarray(statistic, dtype=float) / 2, df / 2
+    tail = special.gammaincc(a, x)
+    log_p = np.log(np.maximum(tail, 1e-300))
+    if np.any(far := tail < 1e-290):
+        # The asymptotic series of the incomplete gamma function; x is over 600 here.
+        x = np.where(far, x, 1e3)
+        series = 1 + np.cumprod((a - np.arange(1, 20)) / x[..., None], axis=-1).sum(axis=-1)
+        log_p = np.where(far, (a - 1) * np.log(x) - x - special.gammaln(a) + np.log(series), log_p)
+    return np.asarray(np.minimum(log_p, MAX_LOG_P))

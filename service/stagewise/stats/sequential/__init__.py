@@ -1,0 +1,1 @@
+"""Combining the stages' p-values: boundaries, decisions and conditional error."""

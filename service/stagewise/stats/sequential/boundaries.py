@@ -1,0 +1,168 @@
+"""Critical values that hold the type I error."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy
+from scipy import special
+
+from stagewise.errors import InvalidInput, invalid
+from stagewise.stats.arrays import Floats
+from stagewise.stats.sequential.combination import Combination
+from stagewise.stats.sequential.crossing import Running, advance, exceeding, stopping_probabilities
+from stagewise.stats.sequential.families import HAYBITTLE_PETO_BOUND, Boundary
+from stagewise.stats.sequential.laws import NULL
+
+
+@dataclass(frozen=True)
+class Sequential:
+    """The sequential design. `futility` is empty, or has a p-value for each interim look (1: no bound)."""
+
+    combination: Combination
+    alpha: float = 0.05
+    boundary: Boundary = Boundary()
+    futility: tuple[float, ...] = ()
+    binding: bool = False
+
+    @property
+    def stages(self) -> int:
+        return self.combination.stages
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """On the scale of the running sum; an absent bound is infinite.
+
+    The inverse normal test is futile when the sum is below `futility`; Fisher's when the stage's own term is.
+    """
+
+    design: Sequential
+    upper: Floats
+    futility: Floats
+    cumulative_alpha: Floats
+
+    @property
+    def combination(self) -> Combination:
+        return self.design.combination
+
+    @property
+    def binding_futility(self) -> Floats:
+        return self.futility if self.design.binding else np.full_like(self.futility, -np.inf)
+
+    @property
+    def critical_values(self) -> list[float | None]:
+        values = self.combination.statistic(self.upper)
+        return [float(v) if np.isfinite(u) else None for u, v in zip(self.upper, values, strict=True)]
+
+    @property
+    def local_levels(self) -> Floats:
+        return self.combination.tail(self.upper)
+
+
+@lru_cache(maxsize=256)
+def boundaries(design: Sequential) -> Bounds:
+    bounds = solve_bounds(design)
+    # Fisher's futility bound is on the stage's own p-value, which is the whole product only at stage 1.
+    comparable = 1 if design.combination.method == "fisher" else design.stages
+    for stage in np.flatnonzero(bounds.futility[:comparable] >= bounds.upper[:comparable]):
+        raise invalid(
+            f"/futility/p_values/{stage}",
+            f"No trial could go on after stage {stage + 1}: its futility bound is at or below its level for "
+            f"rejection, {bounds.local_levels[stage]:.3g}. Raise the futility p-value.",
+        )
+    return bounds
+
+
+def solve_bounds(design: Sequential) -> Bounds:
+    combination = design.combination
+    if combination.method == "fisher" and not (design.boundary.spends or design.boundary.family == "pocock"):
+        raise invalid(
+            "/boundary/family",
+            f"Fisher's combination does not take '{design.boundary.family}'. Use 'pocock' (equal local "
+            "levels) or a spending family.",
+        )
+    futility = _futility_bounds(design)
+    binding = futility if design.binding else np.full(design.stages, -np.inf)
+    if design.stages == 1:
+        upper = combination.at_levels([design.alpha])
+    elif design.boundary.spends:
+        upper = _spend(design, binding)
+    else:
+        upper = _scale(design, binding)
+    return Bounds(design, upper, futility, np.cumsum(_null_rejections(combination, upper, binding)))
+
+
+def _futility_bounds(design: Sequential) -> Floats:
+    levels = np.ones(design.stages)
+    levels[: len(design.futility)] = design.futility
+    if design.combination.method == "fisher":
+        return np.where(levels < 1, -np.log(levels), -np.inf)
+    return design.combination.at_levels(levels)
+
+
+def _null_rejections(combination: Combination, upper: Floats, futility: Floats) -> Floats:
+    laws = [NULL] * combination.stages
+    return stopping_probabilities(combination, upper, futility, laws, Running.at()).reject
+
+
+def _scale(design: Sequential, futility: Floats) -> Floats:
+    """A classical family has a fixed shape; find the last bound, as a z-score, that gives alpha in all."""
+    combination, rates = design.combination, np.array(design.combination.information_rates)
+
+    def bounds_at(z: float) -> Floats:
+        if combination.method == "fisher":
+            return combination.at_levels(np.full(design.stages, special.ndtr(-z)))
+        if design.boundary.family == "haybittle_peto":
+            return np.append(HAYBITTLE_PETO_BOUND * np.sqrt(rates[:-1]), z)
+        return np.asarray(z * rates**design.boundary.delta)
+
+    def excess(z: float) -> float:
+        return float(_null_rejections(combination, bounds_at(z), futility).sum()) - design.alpha
+
+    low, high = -1.0, 8.0
+    while excess(high) > 0:
+        if design.boundary.family == "haybittle_peto":
+            raise invalid(
+                "/boundary/family",
+                "Haybittle-Peto's interim bounds of 3 alone spend more than alpha. Raise alpha, use fewer "
+                "stages or choose another family.",
+            )
+        high *= 2
+    if excess(low) < 0:
+        raise _too_futile()
+    return bounds_at(scipy.optimize.brentq(excess, low, high, xtol=1e-10))
+
+
+def _spend(design: Sequential, futility: Floats) -> Floats:
+    combination = design.combination
+    spent = design.boundary.spent(design.alpha, np.array(combination.information_rates))
+    upper = np.full(design.stages, np.inf)
+    running = Running.at()
+    for stage, amount in enumerate(np.diff(spent, prepend=0.0)):
+        if amount > 1e-300:
+            upper[stage] = _bound_for(combination, running, amount)
+        if stage + 1 < design.stages:
+            running = advance(combination, running, NULL, upper[stage], futility[stage])
+    return upper
+
+
+def _bound_for(combination: Combination, running: Running, amount: float) -> float:
+    # Earlier looks only remove paths, so the bound of a single look is too high, or right at stage 1.
+    high = float(combination.at_levels(np.full(running.done + 1, amount))[-1])
+    if running.done == 0:
+        return high
+    if running.masses.sum() <= amount * (1 + 1e-6):
+        raise _too_futile()
+
+    def excess(bound: float) -> float:
+        return float(np.log(max(exceeding(combination, running, NULL, bound) / amount, 1e-300)))
+
+    return float(scipy.optimize.brentq(excess, running.sums.min() - 9, high + 0.1, xtol=1e-11))
+
+
+def _too_futile() -> InvalidInput:
+    return invalid(
+        "/futility/p_values",
+        "The binding futility bounds stop so many trials that alpha cannot be spent. Raise their p-values.",
+    )

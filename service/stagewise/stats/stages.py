@@ -1,0 +1,149 @@
+"""One stage of a trial: cut, score, subtract the recorded figures, combine and decide."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.chi_square import MAX_LOG_P, log_p_value, quadratic_form
+from stagewise.stats.histories import Cut, Histories, cut
+from stagewise.stats.notice import Notice
+from stagewise.stats.score import LogRank, Score, log_rank_score
+from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
+from stagewise.stats.sequential.decisions import Decision, conditional_error, decide
+
+# Below this many patients an arm, the test's level is noticeably above alpha.
+SMALL_ARM = 100
+
+
+@dataclass(frozen=True)
+class Design:
+    test: LogRank
+    sequential: Sequential
+
+    @property
+    def bounds(self) -> Bounds:
+        return boundaries(self.sequential)
+
+
+@dataclass(frozen=True)
+class Stage:
+    number: int
+    patients: int
+    cumulative: Score
+    increment: Score
+    statistic: float
+    log_p: float
+    combined_statistic: float
+    critical_value: float | None
+    conditional_error: float
+    decision: Decision
+    unknown_state_patients: int
+    unknown_state_events: int
+    warnings: tuple[Notice, ...]
+
+
+def analyse(design: Design, histories: Histories, cutoffs: Sequence[float] = (np.inf,)) -> list[Stage]:
+    stages: list[Stage] = []
+    for cutoff in cutoffs:
+        stages.append(analyse_stage(design, histories, cutoff, [stage.cumulative for stage in stages]))
+    return stages
+
+
+def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded: Sequence[Score]) -> Stage:
+    """`recorded` holds the earlier stages' figures as they were stored. They are never computed again,
+    so late reports and corrections flow into this stage's increment."""
+    test, bounds = design.test, design.bounds
+    known = cut(histories, cutoff, test.unknown_state)
+    scores = [*recorded, log_rank_score(test, known.histories)]
+    cumulative = np.array([s.covariance for s in scores])
+    score = _increments(np.array([s.score for s in scores]))
+    covariance = _increments(cumulative)
+    new_events = np.diff([s.events for s in scores], axis=0, prepend=0)[-1]
+    statistics, ranks = quadratic_form(score, covariance, cumulative)
+    log_p = log_p_value(statistics, test.df).tolist()
+    decision = decide(bounds, log_p)
+    return Stage(
+        number=len(scores),
+        patients=len(known.histories),
+        cumulative=scores[-1],
+        increment=Score(score[-1], covariance[-1], new_events),
+        statistic=float(statistics[-1]),
+        log_p=log_p[-1],
+        combined_statistic=float(bounds.combination.statistic(bounds.combination.evidence(log_p))[-1]),
+        critical_value=bounds.critical_values[len(recorded)],
+        conditional_error=conditional_error(bounds, log_p),
+        decision=decision,
+        unknown_state_patients=known.unknown_state_patients,
+        unknown_state_events=known.unknown_state_events,
+        warnings=(
+            *sparse_warnings(test, new_events, len(scores)),
+            *_information_warnings(test, int(ranks[-1]), log_p[-1]),
+            *_data_warnings(test, known),
+            *_decision_warnings(bounds, log_p, decision),
+        ),
+    )
+
+
+def _increments(cumulative: Floats) -> Floats:
+    return np.diff(cumulative, axis=0, prepend=0.0)
+
+
+def sparse_warnings(test: LogRank, new_events: Ints | Floats, number: int) -> Iterator[Notice]:
+    events = zip(test.model.endpoints, new_events, strict=True)
+    few = [f"{count:.3g} for {name}" for name, count in events if max(count, 0) < test.min_events]
+    if few:
+        yield Notice(
+            "sparse_stage",
+            f"Stage {number} has fewer new events than min_events ({test.min_events}): {', '.join(few)}. "
+            "With so few, the p-value can be far too small.",
+        )
+
+
+def small_trial_warnings(patients_per_arm: Ints | Floats) -> Iterator[Notice]:
+    if patients_per_arm.min() < SMALL_ARM:
+        yield Notice(
+            "small_trial",
+            f"An arm has fewer than {SMALL_ARM} patients. The test is slightly liberal in small trials: "
+            "at alpha 5%, about 6.0% with 25 an arm and 5.5% with 50.",
+        )
+
+
+def _information_warnings(test: LogRank, rank: int, log_p: float) -> Iterator[Notice]:
+    if rank == 0:
+        yield Notice("no_information", "The stage holds no information on the arms, so its statistic is 0.")
+    elif rank < test.df:
+        yield Notice(
+            "singular_covariance",
+            f"The covariance increment has rank {rank} of {test.df}. Only its clearly positive directions "
+            "were inverted, and the degrees of freedom were kept.",
+        )
+    if log_p >= MAX_LOG_P:
+        yield Notice("p_value_capped", "The p-value was capped at 1 - 1e-12 to keep the combination finite.")
+
+
+def _data_warnings(test: LogRank, known: Cut) -> Iterator[Notice]:
+    sizes = np.bincount(known.histories.arm, minlength=len(test.arms))
+    if empty := [arm for arm, size in zip(test.arms, sizes, strict=True) if size == 0]:
+        yield Notice("empty_arm", f"The cut holds no patient of: {', '.join(empty)}.")
+    yield from small_trial_warnings(sizes)
+    if known.unknown_state_patients:
+        rule = "censored there, which leaves out" if test.unknown_state == "censor" else "carried forward to"
+        yield Notice(
+            "unknown_state",
+            f"The state of {known.unknown_state_patients} patient(s) is unknown before their last contact. "
+            f"They were {rule} {known.unknown_state_events} later event(s).",
+        )
+
+
+def _decision_warnings(bounds: Bounds, log_p: list[float], decision: Decision) -> Iterator[Notice]:
+    earlier = decide(bounds, log_p[:-1]) if len(log_p) > 1 else "continue"
+    if earlier != "continue":
+        yield Notice("after_stop", f"The decision at the stage before this one was '{earlier}'.")
+    if decision == "reject":
+        yield Notice(
+            "no_direction",
+            "A rejection says that the arms differ, not that a treatment is better. "
+            "Read the direction of each component.",
+        )

@@ -1,0 +1,76 @@
+"""Weights on the transitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.stats.arrays import Flags, Floats, Ints, compiled
+from stagewise.stats.model import Model
+
+UNWEIGHTED, STEPWISE, FLEMING_HARRINGTON = range(3)
+
+
+@dataclass(frozen=True)
+class StepWeight:
+    """`values[0]` before the first break, and `values[i + 1]` from `breaks[i]` on."""
+
+    transition: int
+    breaks: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class FlemingHarrington:
+    """S^rho (1 - S)^gamma, with S the pooled product-limit estimate for the transition."""
+
+    transition: int
+    rho: float
+    gamma: float
+
+
+Weight = StepWeight | FlemingHarrington
+
+
+class WeightTable(NamedTuple):
+    """The weights by source and target state, for the kernels."""
+
+    kind: Ints
+    exponents: Floats
+    breaks: Floats
+    values: Floats
+    needs_survival: Flags
+
+
+def weight_table(model: Model, weights: Sequence[Weight]) -> WeightTable:
+    shape = (len(model.states),) * 2
+    pieces = max((len(w.values) for w in weights if isinstance(w, StepWeight)), default=1)
+    kind = np.full(shape, UNWEIGHTED, dtype=np.int64)
+    exponents = np.zeros((*shape, 2))
+    breaks = np.full((*shape, pieces), np.inf)
+    values = np.ones((*shape, pieces))
+    for weight in weights:
+        cell = model.transitions[weight.transition]
+        if isinstance(weight, StepWeight):
+            kind[cell] = STEPWISE
+            breaks[cell][: len(weight.breaks)] = weight.breaks
+            values[cell][: len(weight.values)] = weight.values
+        else:
+            kind[cell] = FLEMING_HARRINGTON
+            exponents[cell] = weight.rho, weight.gamma
+    return WeightTable(kind, exponents, breaks, values, kind[0] == FLEMING_HARRINGTON)
+
+
+@compiled
+def weight_at(table: WeightTable, source: int, target: int, time: float, survival: float) -> float:
+    kind = table.kind[source, target]
+    if kind == STEPWISE:
+        piece = 0
+        while table.breaks[source, target, piece] <= time:
+            piece += 1
+        return float(table.values[source, target, piece])
+    if kind == FLEMING_HARRINGTON:
+        rho, gamma = table.exponents[source, target, 0], table.exponents[source, target, 1]
+        return float(survival**rho * (1 - survival) ** gamma)
+    return 1.0
