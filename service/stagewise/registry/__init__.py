@@ -1,0 +1,1 @@
+"""What is stored about trials, and the use cases that change it."""

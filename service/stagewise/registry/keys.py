@@ -1,0 +1,115 @@
+"""API keys. Secrets are long and random, so a plain SHA-256 is enough to store them."""
+
+import hashlib
+import json
+import secrets
+import uuid
+from dataclasses import dataclass
+
+from sqlalchemy import select, tuple_
+from sqlalchemy.orm import Session
+
+from stagewise.errors import NotFound, Unauthenticated, invalid
+from stagewise.registry import audit
+from stagewise.registry.database import lock
+from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.tables import KeyRow, TrialRow, now, stamp
+from stagewise.schemas.common import Page
+from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey
+from stagewise.schemas.trials import Author
+
+
+@dataclass(frozen=True)
+class Caller:
+    author: Author
+    trials: frozenset[str] | None = None
+
+    @property
+    def blinded(self) -> bool:
+        return self.author.role not in (*UNBLINDED, "system")
+
+    def may_see(self, trial_id: str) -> bool:
+        return self.trials is None or trial_id in self.trials
+
+
+SYSTEM = Caller(audit.SYSTEM)
+
+
+def new_secret() -> str:
+    return "sw_" + secrets.token_urlsafe(32)
+
+
+def secret_hash(secret: str) -> str:
+    return hashlib.sha256(secret.encode()).hexdigest()
+
+
+def authenticate(session: Session, secret: str) -> Caller:
+    row = session.scalar(select(KeyRow).where(KeyRow.secret_hash == secret_hash(secret)))
+    if row is None or row.revoked_at or (row.expires and row.expires <= stamp()):
+        raise Unauthenticated("invalid-key", "The key is unknown, expired or revoked. Ask an admin for one.")
+    key = _key(row)
+    scope = None if key.trials is None else frozenset(key.trials)
+    return Caller(Author(id=key.id, name=key.name, role=key.role), scope)
+
+
+def create_key(
+    session: Session, author: Author, request: KeyRequest, secret: str, key_id: str | None = None
+) -> NewKey:
+    """An existing `key_id` is given the new secret in place of its old one."""
+    if request.role == "admin" and request.trials:
+        raise invalid("/trials", "An admin key manages every key, so it cannot be limited. Remove `trials`.")
+    if request.expires and request.expires <= now():
+        raise invalid("/expires", "This is in the past. Give a later time.")
+    for i, trial_id in enumerate(request.trials or []):
+        if session.get(TrialRow, trial_id) is None:
+            raise invalid(
+                f"/trials/{i}", f"There is no trial '{trial_id}'. Use the id that its creation gave."
+            )
+    lock(session, audit.SERVICE)
+    row = KeyRow(
+        id=key_id or uuid.uuid4().hex,
+        name=request.name,
+        role=request.role,
+        secret_hash=secret_hash(secret),
+        trials=request.trials and json.dumps(request.trials),
+        expires=request.expires and stamp(request.expires),
+        created_at=stamp(),
+        revoked_at=None,
+    )
+    key = _key(session.merge(row))
+    audit.append(session, audit.SERVICE, author, "key.created", details=key.model_dump(mode="json"))
+    return NewKey(key=secret, **dict(key))
+
+
+def revoke_key(session: Session, author: Author, key_id: str, reason: str | None) -> None:
+    lock(session, audit.SERVICE)
+    row = session.get(KeyRow, key_id)
+    if row is None:
+        raise NotFound("key-not-found", "There is no key with this id. GET /v1/keys lists them.")
+    if row.revoked_at is None:
+        row.revoked_at = stamp()
+        audit.append(session, audit.SERVICE, author, "key.revoked", reason=reason, details={"id": key_id})
+
+
+def list_keys(session: Session, cursor: str | None, limit: int) -> Page[Key]:
+    query = select(KeyRow).order_by(KeyRow.created_at, KeyRow.id).limit(limit + 1)
+    if after := read_cursor(cursor, str, str):
+        query = query.where(tuple_(KeyRow.created_at, KeyRow.id) > tuple(after))
+    keys = [_key(row) for row in session.scalars(query)]
+    return page_of(keys, limit, lambda key: (stamp(key.created_at), key.id))
+
+
+def ensure_admin_key(session: Session, configured: str | None) -> str | None:
+    """Register the configured key if it is new. With none, make the first one and return its secret."""
+    lock(session, audit.SERVICE)
+    wanted = KeyRow.secret_hash == secret_hash(configured) if configured else KeyRow.role == "admin"
+    if session.scalar(select(KeyRow.id).where(wanted).limit(1)):
+        return None
+    secret = configured or new_secret()
+    create_key(session, audit.SYSTEM, KeyRequest(name="first admin", role="admin"), secret)
+    return None if configured else secret
+
+
+def _key(row: KeyRow) -> Key:
+    fields = {name: getattr(row, name) for name in Key.model_fields}
+    return Key.model_validate(fields | {"trials": row.trials and json.loads(row.trials)})

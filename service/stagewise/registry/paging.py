@@ -1,0 +1,43 @@
+"""Cursors: the sort key of a page's last item, made opaque."""
+
+import base64
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from stagewise.errors import invalid
+from stagewise.schemas.common import Page
+
+_Item = TypeVar("_Item")
+
+
+def page_of(items: Sequence[_Item], limit: int, key: Callable[[_Item], tuple[Any, ...]]) -> Page[_Item]:
+    """`items` holds one more than `limit` if there is a next page."""
+    cursor = None
+    if len(items) > limit:
+        cursor = base64.urlsafe_b64encode(json.dumps(key(items[limit - 1])).encode()).decode()
+    return Page(items=list(items[:limit]), next=cursor)
+
+
+def whole(items: Sequence[_Item]) -> Page[_Item]:
+    return Page(items=list(items), next=None)
+
+
+def read_cursor(cursor: str | None, *types: type) -> list[Any] | None:
+    if cursor is None:
+        return None
+    try:
+        values = json.loads(base64.urlsafe_b64decode(cursor))
+    except (ValueError, RecursionError):
+        values = None
+    if not (isinstance(values, list) and tuple(map(type, values)) == types and all(map(_storable, values))):
+        raise invalid("/query/cursor", "This is not a cursor of this list. Pass `next` from the page before.")
+    return values
+
+
+def _storable(value: int | str) -> bool:
+    return (
+        0 <= value < 2**31
+        if isinstance(value, int)
+        else not any(c == "\0" or "\ud800" <= c <= "\udfff" for c in value)
+    )

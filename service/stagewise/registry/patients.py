@@ -1,0 +1,251 @@
+"""Writing patients and arms. Nothing that a blinded caller gets back depends on a stored arm or a result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
+from stagewise.registry.access import OpenTrial
+from stagewise.registry.audit import Row
+from stagewise.registry.tables import AllocationRow, PatientRow, now
+from stagewise.registry.versions import Stored, stored_patients
+from stagewise.schemas.calendar import tick
+from stagewise.schemas.common import Caution, some
+from stagewise.schemas.patients import Cohort, Patient, Transition, check_count, to_cohort, unknown_arm
+from stagewise.schemas.trials import (
+    Allocated,
+    AllocationBatch,
+    PatientUpdate,
+    ReportedTransition,
+    Written,
+    WrittenPatient,
+)
+
+
+class StaleVersion(Refusal):
+    status = 412
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What a write would store, and its ids by outcome."""
+
+    cohort: Cohort
+    records: list[Row]
+    arms: list[Row]
+    created: list[str]
+    updated: list[str]
+    unchanged: list[str]
+
+    @property
+    def summary(self) -> Written:
+        return Written(
+            created=len(self.created),
+            updated=len(self.updated),
+            unchanged=len(self.unchanged),
+            warnings=self.cohort.warnings() + _future_dates(self.cohort),
+        )
+
+
+def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
+    unit = trial.protocol.design.time_unit
+    cohort = to_cohort(patients, trial.design.test, unit, trial.settings, clock=trial.clock, need_arms=False)
+    stored = stored_patients(trial, cohort.ids)
+    changes = Changes(cohort, [], [], [], [], [])
+    for patient in patients:
+        old, content = stored.get(patient.id) or Stored(patient.id), _content(patient)
+        new_arm = patient.arm not in (None, old.arm)
+        if content != old.content:
+            changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
+        if new_arm:
+            changes.arms.append(
+                {"patient_id": patient.id, "version": old.arm_version + 1, "arm": patient.arm}
+            )
+        if old.content is None:
+            changes.created.append(patient.id)
+        elif content != old.content or (new_arm and not trial.caller.blinded):
+            changes.updated.append(patient.id)
+        else:
+            changes.unchanged.append(patient.id)
+    if changes.created:
+        check_count(trial.row.patient_count + len(changes.created), trial.settings)
+    return changes
+
+
+def store_changes(
+    trial: OpenTrial,
+    changes: Changes,
+    action: str,
+    reason: str | None,
+    details: Mapping[str, Any] | None = None,
+) -> None:
+    if not (changes.records or changes.arms):
+        return
+    if changes.created:
+        trial.row.patient_count += len(changes.created)
+        trial.row.clock = changes.cohort.calendar.clock
+    summary = {
+        "created": len(changes.created),
+        "updated": len(changes.records) - len(changes.created),
+        **_arm_counts(changes.arms),
+        "patients": list(dict.fromkeys(row["patient_id"] for row in changes.records + changes.arms))[:100],
+    }
+    evidence = {PatientRow: changes.records, AllocationRow: changes.arms}
+    trial.log(action, reason=reason, details={**summary, **(details or {})}, evidence=evidence)
+
+
+def write_patients(trial: OpenTrial, patients: Sequence[Patient], reason: str | None) -> Written:
+    changes = plan_changes(trial, patients)
+    store_changes(trial, changes, "patients.written", reason)
+    return changes.summary
+
+
+def put_patient(
+    trial: OpenTrial, patient_id: str, update: PatientUpdate, if_match: str | None
+) -> WrittenPatient:
+    if update.id not in (None, patient_id):
+        raise invalid("/id", "This is not the id in the path. Leave it out, or make the two agree.")
+    old = find_patient(trial, patient_id)
+    _check_match(trial, old, if_match)
+    fields = {name: value for name, value in update if name != "reason"} | {"id": patient_id}
+    return _write_one(trial, old, Patient.model_validate(fields), "patient.written", update.reason)
+
+
+def add_transition(
+    trial: OpenTrial, patient_id: str, reported: ReportedTransition, if_match: str | None
+) -> WrittenPatient:
+    old = existing_patient(trial, patient_id)
+    _check_match(trial, old, if_match)
+    patient = replace(old, arm=None).patient
+    transition = Transition(to=reported.to, date=reported.date, time=reported.time)
+    if _sort_key(transition) not in map(_sort_key, patient.transitions):
+        patient = patient.model_copy(update={"transitions": [*patient.transitions, transition]})
+    try:
+        return _write_one(trial, old, patient, "transition.reported", reported.reason)
+    except InvalidInput as error:
+        own = f"/transitions/{len(patient.transitions) - 1}"
+        pointers = [
+            f.pointer.removeprefix(own) if f.pointer and f.pointer.startswith(own) else ""
+            for f in error.faults
+        ]
+        raise InvalidInput(
+            [replace(f, pointer=p) for f, p in zip(error.faults, pointers, strict=True)]
+        ) from None
+
+
+def delete_patient(trial: OpenTrial, patient_id: str, reason: str, if_match: str | None) -> None:
+    old = find_patient(trial, patient_id)
+    if old.version == 0:
+        raise patient_not_found()
+    _check_match(trial, old, if_match)
+    if old.content is not None:
+        trial.row.patient_count -= 1
+        row = {"patient_id": patient_id, "version": old.version + 1, "content": None}
+        trial.log(
+            "patient.deleted", reason=reason, details={"patients": [patient_id]}, evidence={PatientRow: [row]}
+        )
+
+
+def allocate(trial: OpenTrial, batch: AllocationBatch) -> Allocated:
+    check_count(len(batch.allocations), trial.settings, "/allocations")
+    test, faults, seen = trial.design.test, [], set()
+    for i, allocation in enumerate(batch.allocations):
+        if allocation.arm not in test.arms:
+            faults.append(Fault(unknown_arm(allocation.arm, test), f"/allocations/{i}/arm", allocation.id))
+        if allocation.id in seen:
+            faults.append(Fault("This id is repeated. Give it once.", f"/allocations/{i}/id", allocation.id))
+        seen.add(allocation.id)
+    if faults:
+        raise InvalidInput(faults)
+    stored = stored_patients(trial, sorted(seen))
+    pairs = [(new, stored.get(new.id) or Stored(new.id)) for new in batch.allocations]
+    rows = [
+        {"patient_id": new.id, "version": old.arm_version + 1, "arm": new.arm}
+        for new, old in pairs
+        if new.arm != old.arm
+    ]
+    if rows:
+        details = {**_arm_counts(rows), "patients": [row["patient_id"] for row in rows[:100]]}
+        trial.log("allocations.written", reason=batch.reason, details=details, evidence={AllocationRow: rows})
+    return Allocated(
+        received=len(pairs), awaiting_patient=[old.id for _, old in pairs if old.content is None]
+    )
+
+
+def find_patient(trial: OpenTrial, patient_id: str) -> Stored:
+    return stored_patients(trial, [patient_id]).get(patient_id) or Stored(patient_id)
+
+
+def existing_patient(trial: OpenTrial, patient_id: str) -> Stored:
+    if (stored := find_patient(trial, patient_id)).content is None:
+        raise patient_not_found()
+    return stored
+
+
+def patient_not_found() -> NotFound:
+    return NotFound("patient-not-found", "The trial has no patient with this id. Send the patient first.")
+
+
+def etag(trial: OpenTrial, stored: Stored) -> str:
+    """An unblinded caller's tag covers the arm too; a blinded caller's must not."""
+    return f'"{stored.version}"' if trial.caller.blinded else f'"{stored.version}.{stored.arm_version}"'
+
+
+def _check_match(trial: OpenTrial, old: Stored, if_match: str | None) -> None:
+    if if_match is None:
+        return
+    # A tag read by an unblinded key also serves a blinded one, which is judged on the record's part alone.
+    tags = {tag.strip() for tag in if_match.split(",")}
+    if trial.caller.blinded:
+        tags = {tag.partition(".")[0].rstrip('"') + '"' if "." in tag else tag for tag in tags}
+    if old.content is None or not tags & {"*", f'"{old.version}"', etag(trial, old)}:
+        raise StaleVersion(
+            "stale-version",
+            f"The patient has changed since that ETag, and is now at version {old.version}. Take the other "
+            "change into account, then write again.",
+        )
+
+
+def _write_one(
+    trial: OpenTrial, old: Stored, patient: Patient, action: str, reason: str | None
+) -> WrittenPatient:
+    try:
+        changes = plan_changes(trial, [patient])
+    except InvalidInput as error:
+        faults = [
+            replace(f, pointer=(f.pointer or "").removeprefix("/patients").removeprefix("/0"))
+            for f in error.faults
+        ]
+        raise InvalidInput(faults) from None
+    store_changes(trial, changes, action, reason)
+    new = replace(
+        old, version=old.version + len(changes.records), arm_version=old.arm_version + len(changes.arms)
+    )
+    return WrittenPatient(id=patient.id, version=new.version, etag=etag(trial, new), **dict(changes.summary))
+
+
+def _sort_key(transition: Transition) -> tuple[float, str, bool, bool]:
+    moment = transition.date or transition.time or 0.0
+    return tick(moment), transition.to, transition.date is None, transition.time is None
+
+
+def _content(patient: Patient) -> str:
+    """The same text for the same record, whatever the order of its transitions."""
+    ordered = patient.model_copy(update={"transitions": sorted(patient.transitions, key=_sort_key)})
+    return ordered.model_dump_json(exclude={"arm"}, exclude_none=True)
+
+
+def _arm_counts(rows: list[Row]) -> dict[str, int]:
+    changed = sum(row["version"] > 1 for row in rows)
+    return {"arms_set": len(rows) - changed, "arms_changed": changed}
+
+
+def _future_dates(cohort: Cohort) -> list[Caution]:
+    # One day's grace, for sites east of UTC.
+    late = cohort.histories.entry + cohort.histories.end > tick(now().date()) + 1
+    if cohort.calendar.clock != "dates" or not late.any():
+        return []
+    ids = [patient for patient, is_late in zip(cohort.ids, late, strict=True) if is_late]
+    return [
+        Caution(code="future_date", message=f"A date lies in the future. {len(ids)} patient(s): {some(ids)}.")
+    ]

@@ -1,0 +1,130 @@
+"""The tables.
+
+Evidence is append-only: a change adds rows that point to the audit entry that wrote them. JSON and times are
+text, so that both databases give back exactly the bytes that were hashed, with endpoints in their order.
+"""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import ForeignKeyConstraint, MetaData, Text
+from sqlalchemy.orm import DeclarativeBase, Mapped, declared_attr, mapped_column
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+def stamp(instant: datetime | None = None) -> str:
+    """Fixed-width UTC, which sorts as text."""
+    return (instant or now()).isoformat(timespec="microseconds")
+
+
+class Base(DeclarativeBase):
+    type_annotation_map = {str: Text}
+    metadata = MetaData(
+        naming_convention={
+            "pk": "pk_%(table_name)s",
+            "fk": "fk_%(table_name)s_%(referred_table_name)s",
+            "uq": "uq_%(table_name)s_%(column_0_name)s",
+            "ix": "ix_%(table_name)s_%(column_0_name)s",
+        }
+    )
+
+
+class KeyRow(Base):
+    __tablename__ = "api_keys"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    name: Mapped[str]
+    role: Mapped[str]
+    secret_hash: Mapped[str] = mapped_column(unique=True)
+    trials: Mapped[str | None]
+    expires: Mapped[str | None]
+    created_at: Mapped[str]
+    revoked_at: Mapped[str | None]
+
+
+class TrialRow(Base):
+    """Working figures only; everything here follows from the evidence."""
+
+    __tablename__ = "trials"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    created_at: Mapped[str]
+    clock: Mapped[str | None]
+    patient_count: Mapped[int]
+
+
+class AuditRow(Base):
+    """`chain` is a trial's id, or "service" for changes outside any trial."""
+
+    __tablename__ = "audit_entries"
+
+    chain: Mapped[str] = mapped_column(primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    recorded_at: Mapped[str]
+    author_id: Mapped[str]
+    author_name: Mapped[str]
+    author_role: Mapped[str]
+    action: Mapped[str]
+    reason: Mapped[str | None]
+    details: Mapped[str]
+    rows_hash: Mapped[str]
+    previous_hash: Mapped[str]
+    hash: Mapped[str]
+
+
+class Evidence(Base):
+    __abstract__ = True
+
+    trial_id: Mapped[str] = mapped_column(primary_key=True, sort_order=-1)
+    audit_number: Mapped[int]
+
+    @declared_attr.directive
+    def __table_args__(cls) -> tuple[Any, ...]:
+        return (
+            ForeignKeyConstraint(["trial_id"], ["trials.id"]),
+            ForeignKeyConstraint(
+                ["trial_id", "audit_number"], ["audit_entries.chain", "audit_entries.number"]
+            ),
+        )
+
+
+class ProtocolRow(Evidence):
+    __tablename__ = "protocols"
+
+    version: Mapped[int] = mapped_column(primary_key=True)
+    content: Mapped[str]
+
+
+class PatientRow(Evidence):
+    """The clinical record, without the arm; null for a deletion."""
+
+    __tablename__ = "patient_versions"
+
+    patient_id: Mapped[str] = mapped_column(primary_key=True)
+    version: Mapped[int] = mapped_column(primary_key=True)
+    content: Mapped[str | None]
+
+
+class AllocationRow(Evidence):
+    """Apart from the record, so that no version number that a blinded key sees depends on an arm."""
+
+    __tablename__ = "allocations"
+
+    patient_id: Mapped[str] = mapped_column(primary_key=True)
+    version: Mapped[int] = mapped_column(primary_key=True)
+    arm: Mapped[str]
+
+
+class StageRow(Evidence):
+    """A stage used the latest patient versions and arms written before its own audit entry."""
+
+    __tablename__ = "stages"
+
+    number: Mapped[int] = mapped_column(primary_key=True)
+    result: Mapped[str]
+    accept_sparse: Mapped[str | None]
+    software_version: Mapped[str]
+    data_hash: Mapped[str]

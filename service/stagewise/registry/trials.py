@@ -1,0 +1,106 @@
+"""Registering, amending and listing trials."""
+
+import uuid
+
+from sqlalchemy import func, select, tuple_
+from sqlalchemy.orm import Session
+
+from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
+from stagewise.registry.access import OpenTrial
+from stagewise.registry.keys import Caller
+from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
+from stagewise.registry.versions import present, stored_patients
+from stagewise.schemas.common import Page, parse
+from stagewise.schemas.design import to_design
+from stagewise.schemas.patients import to_cohort, unknown_arm
+from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
+from stagewise.settings import UNLIMITED, Settings
+
+# What a recorded stage rests on, and so can no longer be amended.
+_FIXED_BY_A_STAGE = {"design"}
+
+
+def create_trial(
+    session: Session, settings: Settings, caller: Caller, protocol: Protocol, trial_id: str | None = None
+) -> Trial:
+    if caller.trials is not None:
+        raise Forbidden(
+            "scoped-key", "This key is limited to some trials. Use one without `trials` to add one."
+        )
+    to_design(protocol.design, settings)
+    row = TrialRow(id=trial_id or uuid.uuid4().hex, created_at=stamp(), clock=None, patient_count=0)
+    session.add(row)
+    session.flush()
+    trial = OpenTrial(session, settings, caller, row)
+    trial.log(
+        "trial.created", evidence={ProtocolRow: [{"version": 1, "content": protocol.model_dump_json()}]}
+    )
+    return view_trial(trial)
+
+
+def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
+    given = {name: getattr(amendment, name) for name in amendment.model_fields_set - {"reason"}}
+    changes = {name: value for name, value in given.items() if value != getattr(trial.protocol, name)}
+    if not changes:
+        return view_trial(trial)
+    if stages_recorded(trial) and (fixed := sorted(changes.keys() & _FIXED_BY_A_STAGE)):
+        raise Conflict(
+            "design-fixed",
+            f"A stage is recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
+        )
+    protocol = parse(Protocol, dict(trial.protocol) | changes)
+    if "design" in changes:
+        _check_stored_patients(trial, protocol)
+    row = {"version": trial.protocol_row.version + 1, "content": protocol.model_dump_json()}
+    details = {
+        "before": trial.protocol.model_dump(mode="json", include=set(changes)),
+        "after": protocol.model_dump(mode="json", include=set(changes)),
+    }
+    trial.log("trial.amended", reason=amendment.reason, details=details, evidence={ProtocolRow: [row]})
+    return view_trial(OpenTrial(trial.session, trial.settings, trial.caller, trial.row))
+
+
+def _check_stored_patients(trial: OpenTrial, protocol: Protocol) -> None:
+    test, unit = to_design(protocol.design, trial.settings).test, protocol.design.time_unit
+    if trial.clock == "numbers" and unit != trial.protocol.design.time_unit:
+        raise invalid("/design/time_unit", "The stored patients' times are in the old unit. Keep it.")
+    stored = stored_patients(trial)
+    faults = [
+        Fault(unknown_arm(p.arm, test), patient=p.id)
+        for p in stored.values()
+        if p.arm and p.arm not in test.arms and p.version == 0
+    ]
+    try:
+        to_cohort(
+            [p.patient for p in present(stored)], test, unit, UNLIMITED, clock=trial.clock, need_arms=False
+        )
+    except InvalidInput as error:
+        faults += error.faults
+    if faults:
+        prefix = "A stored patient does not fit the amended design."
+        raise InvalidInput([Fault(f"{prefix} {fault.message}", "/design", fault.patient) for fault in faults])
+
+
+def stages_recorded(trial: OpenTrial) -> int:
+    return trial.session.scalars(select(func.count()).where(StageRow.trial_id == trial.id)).one()
+
+
+def view_trial(trial: OpenTrial) -> Trial:
+    return Trial.model_validate({"id": trial.id, "created_at": trial.row.created_at, **dict(trial.protocol)})
+
+
+def list_trials(
+    session: Session, settings: Settings, caller: Caller, cursor: str | None, limit: int
+) -> Page[TrialSummary]:
+    query = select(TrialRow).order_by(TrialRow.created_at, TrialRow.id).limit(limit + 1)
+    if caller.trials is not None:
+        query = query.where(TrialRow.id.in_(caller.trials))
+    if after := read_cursor(cursor, str, str):
+        query = query.where(tuple_(TrialRow.created_at, TrialRow.id) > tuple(after))
+    trials = [OpenTrial(session, settings, caller, row) for row in session.scalars(query)]
+    summaries = [
+        TrialSummary.model_validate({"id": t.id, "name": t.protocol.name, "created_at": t.row.created_at})
+        for t in trials
+    ]
+    return page_of(summaries, limit, lambda trial: (stamp(trial.created_at), trial.id))

@@ -1,0 +1,1 @@
+"""The payloads of the API, and their translation to and from the statistics."""

@@ -1,0 +1,162 @@
+"""The registry's payloads."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import Field
+
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.common import Caution, Moment, Name, Payload, Reason, Result
+from stagewise.schemas.design import Design
+from stagewise.schemas.keys import Role
+from stagewise.schemas.patients import Patient, PatientRecord, Transition
+
+
+class Protocol(Payload):
+    name: Name
+    design: Design
+
+
+class Amendment(Payload):
+    """Each field that is given replaces the stored one whole."""
+
+    reason: Reason
+    name: Name | None = None
+    design: Design | None = None
+
+
+class TrialSummary(Result):
+    id: str
+    name: str
+    created_at: datetime
+
+
+class Trial(TrialSummary):
+    design: Design
+
+
+class Author(Result):
+    """The key that acted."""
+
+    id: str
+    name: str
+    role: Role | Literal["system"]
+
+
+class Signed(Result):
+    author: Author
+    recorded_at: datetime
+
+
+class PatientBatch(Payload):
+    patients: list[Patient]
+    reason: Reason | None = None
+
+
+class PatientUpdate(PatientRecord):
+    id: Name | None = None
+    """If given, it must be the id in the path."""
+    reason: Reason | None = None
+
+
+class ReportedTransition(Transition):
+    reason: Reason | None = None
+
+
+class Written(Result):
+    """For a blinded key the counts ignore arms, so that they cannot reveal one."""
+
+    created: int
+    updated: int
+    unchanged: int
+    warnings: list[Caution]
+
+
+class WrittenPatient(Written):
+    id: str
+    version: int
+    etag: str
+    """As in the ETag header. Send it as If-Match to write only if nobody else has since."""
+
+
+class StoredPatient(Patient):
+    version: int
+    """Of the clinical record. The arm has versions of its own."""
+
+
+class PatientVersion(Signed):
+    version: int
+    patient: Patient | None
+    """Null for a deletion."""
+    reason: str | None
+
+
+class Allocation(Payload):
+    id: Name
+    arm: Name
+
+
+class AllocationVersion(Signed):
+    version: int
+    arm: str
+    reason: str | None
+
+
+class AllocationBatch(Payload):
+    allocations: list[Allocation]
+    reason: Reason | None = None
+
+
+class Allocated(Result):
+    received: int
+    awaiting_patient: list[str]
+    """Ids with no patient yet. Their arms are kept, and apply once the patient arrives."""
+
+
+class StageRequest(Payload):
+    number: int = Field(strict=True, ge=1, le=1000)
+    cutoff: Moment
+    accept_sparse: Reason | None = None
+    """A reason to record the stage although it has fewer new events than `min_events`."""
+
+
+class RecordedStage(StageResult, Signed):
+    accept_sparse: str | None
+    software_version: str
+    data_hash: str
+    """SHA-256 of the patient versions and arms in the cut."""
+
+
+class VersionUsed(Result):
+    id: str
+    version: int
+    arm: str
+
+
+class StaleFollowUp(Result):
+    """Patients not in a final state whose last contact is long before the latest date in the data."""
+
+    as_of: Moment | None
+    after_days: float
+    patients: int
+    ids: list[str]
+    """The first 100, longest unseen first."""
+
+
+class Status(Result):
+    """Pooled over the arms, and the same for every role."""
+
+    patients: int
+    patients_without_arm: int
+    events: dict[str, int]
+    stages_recorded: int
+    stages_planned: int
+    stale_follow_up: StaleFollowUp
+
+
+class AuditEntry(Signed):
+    number: int
+    action: str
+    reason: str | None
+    details: dict[str, Any]
+    hash: str
