@@ -1,0 +1,3 @@
+from stagewise.cli import app
+
+app(prog_name="stagewise")

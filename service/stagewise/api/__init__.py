@@ -1,0 +1,1 @@
+"""The HTTP service: thin routers, authentication and problem responses."""

@@ -1,0 +1,59 @@
+"""The application, put together."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi_swagger import patch_fastapi
+
+from stagewise import __version__
+from stagewise.api.observation import Observed
+from stagewise.api.problems import Problem, install_problem_handlers
+from stagewise.api.routes import computation, health, keys, patients, record, stages, trials
+from stagewise.registry.database import Database
+from stagewise.settings import Settings
+
+DESCRIPTION = """
+Plans and runs confirmatory adaptive trials with several time-to-event endpoints, by the multi-state log-rank
+test of Danzer, Faldum, Simon, Hero and Schmidt.
+
+Press **Authorize** and paste a key. On a service started with `--demo`, every example works as it stands:
+the statistician's key serves for all but *Administration*.
+
+The test has no direction: a rejection says that the arms differ, not that a treatment is better.
+"""
+
+_ROUTERS = (computation, trials, patients, stages, record, keys, health)
+
+
+class Stagewise(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Refusals have their own media type, which FastAPI cannot declare by a model."""
+        spec = super().openapi()
+        schema = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+        spec["components"]["schemas"] |= schema.pop("$defs") | {"Problem": schema}
+        return spec
+
+
+def create_app(settings: Settings, database: Database) -> FastAPI:
+    app = Stagewise(
+        title="Stagewise",
+        version=__version__,
+        description=DESCRIPTION,
+        license_info={"name": "Apache-2.0", "identifier": "Apache-2.0"},
+        docs_url=None,
+        redoc_url=None,
+        swagger_ui_oauth2_redirect_url=None,
+        redirect_slashes=False,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+        # Traces would carry paths and error texts, and with them patients' ids, outside the firewall.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.state.settings, app.state.database = settings, database
+    for module in _ROUTERS:
+        app.include_router(module.router)
+    install_problem_handlers(app)
+    app.add_middleware(Observed)
+    swagger = {"validatorUrl": None, "persistAuthorization": False, "defaultModelsExpandDepth": 0}
+    patch_fastapi(app, title="Stagewise", swagger_ui_parameters=swagger)
+    return app

@@ -1,0 +1,57 @@
+"""What a handler is given: the caller, and the transactions that it may open."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+from fastapi import Depends, Request, Response
+from sqlalchemy.orm import Session
+
+from stagewise.registry.access import OpenTrial, open_trial
+from stagewise.registry.database import Database
+from stagewise.registry.keys import Caller
+from stagewise.settings import Settings
+
+_Answer = TypeVar("_Answer")
+
+
+@dataclass(frozen=True)
+class Call:
+    database: Database
+    settings: Settings
+    caller: Caller
+    response: Response
+
+    def store(self, work: Callable[[Session], _Answer]) -> _Answer:
+        """Commit before answering, so that an acknowledged write is a stored one."""
+        with self.database.writing() as session:
+            return work(session)
+
+    def change(self, trial_id: str, work: Callable[[OpenTrial], _Answer]) -> _Answer:
+        return self.store(
+            lambda session: work(open_trial(session, self.settings, self.caller, trial_id, write=True))
+        )
+
+    @contextmanager
+    def read(self, trial_id: str) -> Iterator[OpenTrial]:
+        with self.database.reading() as session:
+            yield open_trial(session, self.settings, self.caller, trial_id, write=False)
+
+    @contextmanager
+    def read_unblinded(self, trial_id: str, action: str, **details: Any) -> Iterator[OpenTrial]:
+        """The answer leaves only once the trail says who saw it."""
+        with self.read(trial_id) as trial:
+            yield trial
+        self.log(trial_id, action, **details)
+
+    def log(self, trial_id: str, action: str, **details: Any) -> None:
+        with self.database.writing() as session:
+            open_trial(session, self.settings, self.caller, trial_id, write=True).log(action, details=details)
+
+
+async def _call(request: Request, response: Response) -> Call:
+    return Call(request.app.state.database, request.app.state.settings, request.state.caller, response)
+
+
+Called = Annotated[Call, Depends(_call)]

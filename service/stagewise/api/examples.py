@@ -1,0 +1,35 @@
+"""Request bodies for Swagger UI. Each succeeds on a service started with --demo; a test sends them all."""
+
+from stagewise.registry import demo
+
+BOUNDARIES = {
+    "alpha": 0.05,
+    "information_rates": [0.3, 0.7, 1],
+    "boundary": {"family": "spending_obrien_fleming"},
+}
+
+
+def _patient(number: int, arm: str, follow_up: float, **times: float) -> dict[str, object]:
+    transitions = [{"to": state, "time": time} for state, time in times.items()]
+    return {"id": str(number), "arm": arm, "transitions": transitions, "follow_up": follow_up}
+
+
+ANALYSIS = {
+    "design": {"model": "illness_death", "time_unit": "months", "stages": 1},
+    "patients": [
+        _patient(1, "control", 6, progressed=2, dead=6),
+        _patient(2, "control", 3.5, dead=3.5),
+        _patient(3, "control", 9, progressed=4),
+        _patient(4, "experimental", 8, progressed=3, dead=8),
+        _patient(5, "experimental", 5, dead=5),
+        _patient(6, "experimental", 10),
+    ],
+}
+KEY = {"name": "EDC", "role": "feed", "trials": [demo.RUNNING]}
+TRIAL = {"name": "My trial", "design": demo.DESIGN}
+AMENDMENT = {"name": "Demo at its interim look (simulated patients)", "reason": "A clearer name"}
+PATIENT = {"entry": "2024-08-05", "transitions": [], "last_contact": "2024-11-04"}
+PATIENTS = {"patients": [{"id": "901", **PATIENT}]}
+ALLOCATIONS = {"allocations": [{"id": "901", "arm": "control"}, {"id": "902", "arm": "experimental"}]}
+TRANSITION = {"to": "progressed", "date": "2024-12-02"}
+STAGE = {"number": 1, "cutoff": demo.INTERIM}

@@ -1,0 +1,107 @@
+"""The gate before every /v1 operation: key, role and scope come first, and only then is the body read."""
+
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any
+
+from fastapi import APIRouter, Request, Response, Security, params
+from fastapi.routing import APIRoute
+from fastapi.security import HTTPBearer
+from starlette.concurrency import run_in_threadpool
+
+from stagewise.api.bodies import read_body
+from stagewise.api.problems import MEDIA_TYPE
+from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated
+from stagewise.registry.access import trial_not_found
+from stagewise.registry.database import Database
+from stagewise.registry.keys import Caller, authenticate
+from stagewise.schemas.keys import Role
+
+ADMIN: tuple[Role, ...] = ("admin",)
+STATISTICIAN: tuple[Role, ...] = ("statistician",)
+WRITERS: tuple[Role, ...] = ("statistician", "feed")
+DESIGN_READERS: tuple[Role, ...] = ("statistician", "committee", "sponsor")
+STATUS_READERS: tuple[Role, ...] = ("statistician", "committee", "sponsor", "feed")
+ALL_BUT_FEED: tuple[Role, ...] = ("admin", "statistician", "committee", "sponsor")
+
+_REFUSALS = {
+    400: "The body cannot be parsed.",
+    401: "No valid key.",
+    403: "The key's role may not do this.",
+    404: "Not found, or outside the key's scope.",
+    409: "The request clashes with what is recorded.",
+    412: "If-Match does not match the stored version.",
+    413: "The body is too large.",
+    415: "The body's type or encoding is not taken.",
+    422: "The input has faults, listed in `errors`.",
+    429: "Too much is queued; try again after Retry-After.",
+    503: "The database is away; try again after Retry-After.",
+}
+_bearer = HTTPBearer(auto_error=False, scheme_name="key", description="An API key, such as `sw_...`.")
+
+
+def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {status: {"description": _REFUSALS[status], "content": content} for status in sorted(statuses)}
+
+
+def operation(roles: Sequence[Role], *statuses: int, also: dict[int, Any] | None = None) -> dict[str, Any]:
+    """A route's roles, which the gate enforces and the spec publishes, and the refusals it adds to the usual."""
+    responses = refusals(401, 403, 422, 503, *statuses)
+    return {"openapi_extra": {"x-roles": list(roles)}, "responses": {**(also or {}), **responses}}
+
+
+class GuardedRoute(APIRoute):
+    def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
+        super().__init__(path, endpoint, **options)
+        self.roles: list[Role] = options["openapi_extra"]["x-roles"]
+        self.description += f"\n\n**Roles:** {', '.join(self.roles)}."
+        self.responses |= refusals(*([413, 415] if self.body_field else []), *([404] if "{" in path else []))
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            caller = request.state.caller = await _caller(request)
+            if caller.author.role not in self.roles:
+                needed = " or ".join(self.roles)
+                raise Forbidden(
+                    "forbidden", f"This needs the role {needed}; the key's is {caller.author.role}."
+                )
+            if "trial_id" in request.path_params and not caller.may_see(request.path_params["trial_id"]):
+                raise trial_not_found()
+            self._check_query(request)
+            if self.body_field:
+                form = isinstance(self.body_field.field_info, params.Form)
+                media_type = "multipart/form-data" if form else "application/json"
+                request = await read_body(request, media_type, request.app.state.settings)
+            return await handle(request)
+
+        return guarded
+
+    def _check_query(self, request: Request) -> None:
+        known = [field.alias for field in self.dependant.query_params]
+        advice = f"Use only: {', '.join(known)}." if known else "This operation takes none."
+        unknown = [name for name in request.query_params if name not in known]
+        if unknown:
+            raise InvalidInput(
+                [Fault(f"This parameter is not known. {advice}", f"/query/{n}") for n in unknown]
+            )
+
+
+async def _caller(request: Request) -> Caller:
+    credentials = await _bearer(request)
+    if credentials is None:
+        raise Unauthenticated("missing-key", "Send the header 'Authorization: Bearer KEY'.")
+    database: Database = request.app.state.database
+
+    def look_up() -> Caller:
+        with database.reading() as session:
+            return authenticate(session, credentials.credentials)
+
+    return await run_in_threadpool(look_up)
+
+
+def guarded_router(prefix: str, tag: str) -> APIRouter:
+    return APIRouter(
+        prefix="/v1" + prefix, tags=[tag], route_class=GuardedRoute, dependencies=[Security(_bearer)]
+    )

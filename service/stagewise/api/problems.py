@@ -1,0 +1,96 @@
+"""Errors as RFC 9457 problem documents."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from sqlalchemy.exc import InterfaceError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeout
+from starlette.exceptions import HTTPException
+
+from stagewise.errors import Fault, InvalidInput, Refusal
+from stagewise.schemas.common import Result, fault_from
+
+MEDIA_TYPE = "application/problem+json"
+LISTED_FAULTS = 100
+
+
+class FaultDetail(Result):
+    message: str
+    """What is wrong, and what to do."""
+    pointer: str | None = None
+    """A JSON pointer into the body; /query/NAME, /path/NAME or /header/NAME for a parameter."""
+    patient: str | None = None
+    row: int | None = None
+    column: str | None = None
+
+
+class Problem(Result):
+    type: str
+    """Stable: programs may branch on it."""
+    title: str
+    status: int
+    detail: str
+    errors: list[FaultDetail] | None = None
+    """On a 422, the first 100 faults."""
+    error_count: int | None = None
+
+
+def problem(
+    status: int, code: str, detail: str, headers: Mapping[str, str] | None = None, **more: Any
+) -> Response:
+    title = HTTPStatus(status).phrase
+    body = {
+        "type": f"urn:stagewise:problem:{code}",
+        "title": title,
+        "status": status,
+        "detail": detail,
+        **more,
+    }
+    # ASCII output, because a message may quote input that is not valid Unicode.
+    return Response(json.dumps(body), status, headers, MEDIA_TYPE)
+
+
+def refusal_response(refusal: Refusal) -> Response:
+    more: dict[str, Any] = {}
+    if isinstance(refusal, InvalidInput):
+        listed = [asdict(fault) for fault in refusal.faults[:LISTED_FAULTS]]
+        more["errors"] = [{name: value for name, value in f.items() if value is not None} for f in listed]
+        more["error_count"] = len(refusal.faults)
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "30"}}.get(refusal.status)
+    return problem(refusal.status, refusal.code, refusal.message, headers, **more)
+
+
+def _validation_fault(error: Mapping[str, Any], body: Any) -> Fault:
+    place, *location = error["loc"]
+    if place != "body":
+        return Fault(fault_from(error, [], None).message, f"/{place}/{location[0]}")
+    if not location and error["type"] == "missing":
+        return Fault("The body is missing. Send a JSON object.", "")
+    return fault_from(error, location, body)
+
+
+def install_problem_handlers(app: FastAPI) -> None:
+    @app.exception_handler(Refusal)
+    async def refused(_: Request, error: Refusal) -> Response:
+        return refusal_response(error)
+
+    @app.exception_handler(RequestValidationError)
+    async def malformed(_: Request, error: RequestValidationError) -> Response:
+        return refusal_response(InvalidInput([_validation_fault(e, error.body) for e in error.errors()]))
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(_: Request, error: HTTPException) -> Response:
+        code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "-")
+        return problem(error.status_code, code, f"{error.detail}. /docs lists the operations.", error.headers)
+
+    async def database_away(_: Request, __: Exception) -> Response:
+        detail = "The database cannot be reached or is busy. Try again; a repeated write is harmless."
+        return problem(503, "database-unavailable", detail, {"Retry-After": "5"})
+
+    for error_type in (OperationalError, InterfaceError, PoolTimeout):
+        app.add_exception_handler(error_type, database_away)

@@ -1,0 +1,135 @@
+"""Patients and their arms. An id may hold a slash, so the routes with a suffix come first."""
+
+from typing import Annotated
+
+from fastapi import Path, Query
+
+from stagewise.api import examples
+from stagewise.api.calls import Called
+from stagewise.api.guard import WRITERS, guarded_router, operation
+from stagewise.api.parameters import (
+    PAGE,
+    Cursor,
+    IfMatch,
+    Limit,
+    PatientId,
+    RunningTrialId,
+    TrialId,
+    example,
+    showing,
+)
+from stagewise.registry import demo, patient_views, patients
+from stagewise.schemas.common import Name, Page, Reason
+from stagewise.schemas.keys import UNBLINDED
+from stagewise.schemas.trials import (
+    Allocated,
+    AllocationBatch,
+    AllocationVersion,
+    PatientBatch,
+    PatientUpdate,
+    PatientVersion,
+    ReportedTransition,
+    StoredPatient,
+    Written,
+    WrittenPatient,
+)
+
+router = guarded_router("/trials/{trial_id}", "Patients")
+
+ONE = "/patients/{patient_id:path}"
+LatePatientId = Annotated[Name, Path(openapi_examples=showing(demo.UNEVENTFUL))]
+
+
+@router.post("/patients", **operation(WRITERS))
+def write_patients(
+    trial_id: RunningTrialId, body: Annotated[PatientBatch, example(examples.PATIENTS)], call: Called
+) -> Written:
+    """Add patients, or replace them by id: all of them or none.
+
+    Send each patient's whole history. An omitted `arm` keeps the stored one. Data that arrive after a stage
+    was recorded count in the next stage, whatever their dates.
+    """
+    return call.change(trial_id, lambda trial: patients.write_patients(trial, body.patients, body.reason))
+
+
+@router.post("/allocations", **operation(WRITERS))
+def allocate(
+    trial_id: RunningTrialId, body: Annotated[AllocationBatch, example(examples.ALLOCATIONS)], call: Called
+) -> Allocated:
+    """Set patients' arms from the randomisation system, before or after the EDC has sent the patients."""
+    return call.change(trial_id, lambda trial: patients.allocate(trial, body))
+
+
+@router.get("/patients", **operation(UNBLINDED))
+def list_patients(
+    trial_id: TrialId, call: Called, cursor: Cursor = None, limit: Limit = PAGE
+) -> Page[StoredPatient]:
+    """The latest version of every patient, with arms."""
+    with call.read_unblinded(trial_id, "patients.read") as trial:
+        return patient_views.list_patients(trial, cursor, limit)
+
+
+@router.post(f"{ONE}/transitions", **operation(WRITERS, 412))
+def report_transition(
+    trial_id: RunningTrialId,
+    patient_id: LatePatientId,
+    body: Annotated[ReportedTransition, example(examples.TRANSITION)],
+    call: Called,
+    if_match: IfMatch = None,
+) -> WrittenPatient:
+    """Add one event to a patient's history. Sending it twice changes nothing.
+
+    To correct an event's date, replace the patient.
+    """
+    written = call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, if_match))
+    call.response.headers["ETag"] = written.etag
+    return written
+
+
+@router.get(f"{ONE}/versions", **operation(UNBLINDED))
+def list_versions(trial_id: TrialId, patient_id: PatientId, call: Called) -> Page[PatientVersion]:
+    """Every version of a patient's clinical record, with who wrote it, when and why."""
+    with call.read_unblinded(trial_id, "patient.read", patients=[patient_id]) as trial:
+        return patient_views.list_versions(trial, patient_id)
+
+
+@router.get(f"{ONE}/allocations", **operation(UNBLINDED))
+def list_allocations(trial_id: TrialId, patient_id: PatientId, call: Called) -> Page[AllocationVersion]:
+    """Every arm that a patient has been given, with who wrote it, when and why."""
+    with call.read_unblinded(trial_id, "patient.read", patients=[patient_id]) as trial:
+        return patient_views.list_allocations(trial, patient_id)
+
+
+@router.get(ONE, response_model_exclude_none=True, **operation(UNBLINDED))
+def read_patient(trial_id: TrialId, patient_id: PatientId, call: Called) -> StoredPatient:
+    """A patient's latest version, with the arm. The ETag header serves as If-Match in a later write."""
+    with call.read_unblinded(trial_id, "patient.read", patients=[patient_id]) as trial:
+        stored = patients.existing_patient(trial, patient_id)
+        call.response.headers["ETag"] = patients.etag(trial, stored)
+        return patient_views.view_patient(stored)
+
+
+@router.put(ONE, **operation(WRITERS, 412))
+def put_patient(
+    trial_id: RunningTrialId,
+    patient_id: LatePatientId,
+    body: Annotated[PatientUpdate, example(examples.PATIENT)],
+    call: Called,
+    if_match: IfMatch = None,
+) -> WrittenPatient:
+    """Add or replace one patient. A change makes a new version, and the old ones stay readable."""
+    written = call.change(trial_id, lambda trial: patients.put_patient(trial, patient_id, body, if_match))
+    call.response.headers["ETag"] = written.etag
+    return written
+
+
+@router.delete(ONE, status_code=204, **operation(WRITERS, 412))
+def delete_patient(
+    trial_id: RunningTrialId,
+    patient_id: PatientId,
+    reason: Annotated[Reason, Query(openapi_examples=showing("Entered in error"))],
+    call: Called,
+    if_match: IfMatch = None,
+) -> None:
+    """Leave a patient out of later stages. Nothing is erased, and recorded stages stay as they are."""
+    call.change(trial_id, lambda trial: patients.delete_patient(trial, patient_id, reason, if_match))

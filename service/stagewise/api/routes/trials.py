@@ -1,0 +1,49 @@
+"""Trials and their status."""
+
+from typing import Annotated
+
+from stagewise.api import examples
+from stagewise.api.calls import Called
+from stagewise.api.guard import DESIGN_READERS, STATISTICIAN, STATUS_READERS, guarded_router, operation
+from stagewise.api.parameters import PAGE, Cursor, Limit, RunningTrialId, TrialId, example
+from stagewise.registry import trials
+from stagewise.registry.status import trial_status
+from stagewise.schemas.common import Page
+from stagewise.schemas.trials import Amendment, Protocol, Status, Trial, TrialSummary
+
+router = guarded_router("/trials", "Trials")
+
+
+@router.post("", status_code=201, **operation(STATISTICIAN))
+def create_trial(body: Annotated[Protocol, example(examples.TRIAL)], call: Called) -> Trial:
+    """Register a trial with the design that its protocol fixes. Defaults are filled in and stored."""
+    return call.store(lambda session: trials.create_trial(session, call.settings, call.caller, body))
+
+
+@router.get("", **operation(DESIGN_READERS))
+def list_trials(call: Called, cursor: Cursor = None, limit: Limit = PAGE) -> Page[TrialSummary]:
+    """The trials that this key may see, oldest first."""
+    with call.database.reading() as session:
+        return trials.list_trials(session, call.settings, call.caller, cursor, limit)
+
+
+@router.get("/{trial_id}", **operation(DESIGN_READERS))
+def read_trial(trial_id: TrialId, call: Called) -> Trial:
+    """The trial's name, and its design with every default filled in."""
+    with call.read(trial_id) as trial:
+        return trials.view_trial(trial)
+
+
+@router.patch("/{trial_id}", **operation(STATISTICIAN, 409))
+def amend_trial(
+    trial_id: RunningTrialId, body: Annotated[Amendment, example(examples.AMENDMENT)], call: Called
+) -> Trial:
+    """Amend the trial, with a reason. The design can be amended only until the first stage is recorded."""
+    return call.change(trial_id, lambda trial: trials.amend_trial(trial, body))
+
+
+@router.get("/{trial_id}/status", **operation(STATUS_READERS))
+def read_status(trial_id: RunningTrialId, call: Called) -> Status:
+    """How far the trial has come, pooled over the arms. Nothing here depends on a stage's result."""
+    with call.read(trial_id) as trial:
+        return trial_status(trial)

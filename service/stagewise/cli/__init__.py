@@ -1,0 +1,22 @@
+"""The `stagewise` command. Each command imports what it needs, so that --help is quick."""
+
+from typing import Annotated
+
+import typer
+
+from stagewise import __version__
+from stagewise.cli import service
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback(invoke_without_command=True)
+def main(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Plan and run confirmatory adaptive trials with several time-to-event endpoints."""
+    if version:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+for command in (service.serve, service.openapi):
+    app.command()(command)

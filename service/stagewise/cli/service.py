@@ -1,0 +1,95 @@
+"""Commands that run the service."""
+
+import json
+import socket
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stagewise.cli.common import plain_errors, read_settings
+from stagewise.errors import Refusal
+from stagewise.logs import configure_logging
+from stagewise.settings import Settings
+
+if TYPE_CHECKING:
+    from stagewise.registry.database import Database
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")] = 8000,
+    demo: Annotated[bool, typer.Option("--demo", help="Add simulated trials and print keys to try.")] = False,
+) -> None:
+    """Migrate the database and serve the API. STAGEWISE_* variables configure it."""
+    import uvicorn
+
+    from stagewise.api.app import create_app
+
+    configure_logging()
+    with plain_errors():
+        settings = read_settings()
+        listener = _bind(host, port)
+        database = open_database(settings)
+        _issue_keys(database, settings, demo)
+    server = uvicorn.Server(uvicorn.Config(create_app(settings, database), log_config=None, access_log=False))
+    listener.listen()
+    address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+    typer.echo(f"Stagewise is at {address} (Swagger UI: {address}/docs)")
+    try:
+        server.run([listener])
+    finally:
+        database.close()
+
+
+def openapi() -> None:
+    """Print the OpenAPI description."""
+    from stagewise.api.app import create_app
+    from stagewise.registry.database import Database
+
+    settings = Settings.model_construct()
+    typer.echo(json.dumps(create_app(settings, Database(settings.database_url)).openapi(), indent=1))
+
+
+def open_database(settings: Settings) -> "Database":
+    from sqlalchemy.exc import DBAPIError
+
+    from stagewise.registry.database import Database
+
+    database = Database(settings.database_url)
+    try:
+        database.migrate()
+    except DBAPIError as error:
+        message = f"Cannot open {database.url}: {error.orig}. Check STAGEWISE_DATABASE_URL."
+        raise Refusal("database-unavailable", message) from None
+    return database
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Before any key is made, so that a start that fails does not use up the one showing of a secret."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, proto=socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        message = f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
+        raise Refusal("cannot-listen", message) from None
+    return listener
+
+
+def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
+    from stagewise.registry.demo import seed_demo
+    from stagewise.registry.keys import ensure_admin_key
+
+    with database.writing() as session:
+        demo_keys = seed_demo(session, settings) if demo else {}
+        made = ensure_admin_key(
+            session, settings.admin_key.get_secret_value() if settings.admin_key else None
+        )
+    if made:
+        typer.echo(f"Admin key (shown only now): {made}")
+    if demo:
+        typer.echo(
+            "Demo trials with simulated patients: 'demo' and 'demo-interim'. Keep real trials elsewhere."
+        )
+    for role, secret in demo_keys.items():
+        typer.echo(f"Demo {role} key: {secret}")

@@ -1,0 +1,57 @@
+"""Each way of installing, in a new environment. Needs a package index, and takes minutes."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.service import ok
+from tests.support.shared import ROOT
+
+pytestmark = pytest.mark.install
+
+
+@pytest.fixture
+def programs(tmp_path):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "environment"], check=True)
+    return tmp_path / "environment/bin"
+
+
+def check_serves(start, programs):
+    server = start("--demo", command=(programs / "stagewise", "serve", "--port", "0"))
+    assert len(ok(server.statistician.get("/v1/trials/demo/stages"))["items"]) == 2
+
+
+def test_a_wheel(start, programs, tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path / "dist", ROOT], check=True)
+    subprocess.run([programs / "pip", "install", "-q", *(tmp_path / "dist").glob("*.whl")], check=True)
+    check_serves(start, programs)
+
+
+def test_pip_install_from_git(start, programs):
+    subprocess.run([programs / "pip", "install", "-q", f"git+{ROOT.as_uri()}"], check=True)
+    check_serves(start, programs)
+
+
+def test_the_dockerfiles_steps(start, programs, tmp_path):
+    """Without an engine: its COPY, install, CMD and HEALTHCHECK lines, in a folder and on loopback."""
+    text, context = (ROOT / "Dockerfile").read_text(), tmp_path / "context"
+    context.mkdir()
+    for line in re.findall(r"^COPY (.*)$", text, re.MULTILINE):
+        *sources, target = line.split()
+        for source in map(ROOT.joinpath, sources):
+            (shutil.copytree if source.is_dir() else shutil.copy)(source, context / target)
+    install = re.search(r"^RUN (pip install .*)$", text, re.MULTILINE)[1]
+    subprocess.run(f"{programs}/{install}", shell=True, cwd=context, check=True)
+    shutil.rmtree(context)
+
+    program, *arguments = json.loads(re.search(r"^CMD (.*)$", text, re.MULTILINE)[1])
+    server = start(command=(programs / program, *arguments, "--host", "127.0.0.1", "--port", "0"))
+    check = re.search(r"^HEALTHCHECK .*?CMD (.*?)$", text, re.MULTILINE | re.DOTALL)[1]
+    program, *arguments = json.loads(check.replace("http://127.0.0.1:8000", server.url))
+    assert subprocess.run([programs / program, *arguments]).returncode == 0
+    server.stop()
+    assert subprocess.run([programs / program, *arguments], capture_output=True).returncode == 1

@@ -1,0 +1,64 @@
+import os
+import re
+import subprocess
+
+import pytest
+
+from tests.support.process import run
+from tests.support.service import ok
+from tests.support.shared import ROOT, reference
+
+
+def test_the_udca_trial_survives_a_restart(start, database_url):
+    request = reference("analysis/udca_two_stages")["request"]
+    server = start(database_url=database_url)
+    trial = server.trial(request["design"])
+    ok(server.feed.post(f"{trial}/patients", json={"patients": request["patients"]}))
+    for number, cutoff in enumerate(request["cutoffs"], 1):
+        ok(server.stage(trial, number, cutoff), 201)
+    server.stop()
+
+    stages = ok(start(database_url=database_url).committee.get(f"{trial}/stages"))["items"]
+    assert [stage["p_value"] for stage in stages] == pytest.approx([0.013634, 0.020895], abs=5e-7)
+    assert [stage["decision"] for stage in stages] == ["continue", "reject"]
+
+
+def test_the_first_start_prints_an_admin_key_once(start, tmp_path):
+    first = start(admin_key=None)
+    key = first.printed(r"Admin key \(shown only now\): (\S+)")
+    ok(first.client().get("/readyz"))
+    first.stop()
+    second = start(admin_key=None)
+    ok(second.client(key).get("/v1/keys"))
+    assert "key" not in second.log.read_text().partition("Stagewise is at")[0]
+    assert (tmp_path / "stagewise.db").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"admin_key": "short"}, "STAGEWISE_ADMIN_KEY"),
+        ({"database_url": "sqlite:///no/such/folder.db"}, "STAGEWISE_DATABASE_URL"),
+    ],
+)
+def test_a_bad_setting_is_named(tmp_path, settings, named):
+    result = run("serve", "--port", 0, cwd=tmp_path, **settings)
+    assert result.returncode == 2
+    assert named in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_the_readme_walk_through_runs_as_written(start):
+    server = start("--demo")
+    section = (ROOT / "README.md").read_text().split("## A trial from start to end")[1].split("\n## ")[0]
+    script = "\n".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
+    variables = {"URL": server.url, "KEY": server.printed(r"Demo statistician key: (\S+)")}
+    result = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", script],
+        cwd=ROOT,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.splitlines() == re.findall(r"^# -> (.*)$", script, re.MULTILINE)

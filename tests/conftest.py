@@ -1,0 +1,76 @@
+import os
+import uuid
+
+import pytest
+from hypothesis import HealthCheck, settings
+from sqlalchemy import create_engine, make_url
+
+from tests.support.process import Server
+from tests.support.service import Service
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"Nothing may be skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def sqlite_url(tmp_path):
+    return f"sqlite:///{tmp_path}/registry.db"
+
+
+@pytest.fixture
+def postgresql_url():
+    if not POSTGRES_URL:
+        pytest.skip("Set TEST_POSTGRES_URL to a PostgreSQL user that may create databases.")
+    url, name = make_url(POSTGRES_URL), f"stagewise_test_{uuid.uuid4().hex}"
+    engine = create_engine(url.set(drivername="postgresql+psycopg"), isolation_level="AUTOCOMMIT")
+    with engine.connect() as connection:
+        connection.exec_driver_sql(f"CREATE DATABASE {name}")
+    yield url.set(database=name).render_as_string(hide_password=False)
+    with engine.connect() as connection:
+        connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
+    engine.dispose()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request):
+    return request.getfixturevalue(f"{request.param}_url")
+
+
+@pytest.fixture
+def service(database_url):
+    """The application in this process, on an empty database of each kind."""
+    with Service(database_url) as service:
+        yield service
+
+
+@pytest.fixture(scope="session")
+def stateless(tmp_path_factory):
+    """A statistician's client, for the routes that store nothing."""
+    with Service(f"sqlite:///{tmp_path_factory.mktemp('stateless')}/registry.db") as service:
+        yield service.statistician
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start real `stagewise` processes, which are ended with the test."""
+    servers = []
+
+    def start_server(*arguments, **options):
+        servers.append(Server(tmp_path, *arguments, **options))
+        return servers[-1]
+
+    yield start_server
+    for server in servers:
+        server.kill()

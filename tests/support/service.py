@@ -1,0 +1,78 @@
+"""The application in the test's own process, with a client for each role."""
+
+from fastapi.testclient import TestClient
+
+from stagewise.api.app import create_app
+from stagewise.registry.database import Database
+from stagewise.registry.keys import ensure_admin_key
+from stagewise.settings import Settings
+
+ADMIN_KEY = "admin-key-for-the-tests-0123456789"
+ROLES = ("admin", "statistician", "committee", "feed", "sponsor")
+
+
+def ok(response, status=200):
+    assert response.status_code == status, response.text
+    return response.json() if response.content else None
+
+
+def refused(response, status, code=None):
+    """The problem document of a refusal."""
+    problem = ok(response, status)
+    assert response.headers["content-type"] == "application/problem+json"
+    assert code is None or problem["type"] == f"urn:stagewise:problem:{code}"
+    return problem
+
+
+def faults(response):
+    """A 422's messages by pointer."""
+    return {error.get("pointer"): error["message"] for error in refused(response, 422)["errors"]}
+
+
+class Roles:
+    """Makes a key and a client for a role when it is first used, as in `service.feed.post(...)`."""
+
+    def __getattr__(self, role):
+        if role not in ROLES:
+            raise AttributeError(role)
+        setattr(self, role, self.client(ADMIN_KEY) if role == "admin" else self.new_client(role))
+        return getattr(self, role)
+
+    def new_client(self, role, **fields):
+        key = ok(self.admin.post("/v1/keys", json={"name": f"the {role}", "role": role, **fields}), 201)
+        return self.client(key["key"])
+
+    def trial(self, design, patients=(), **fields):
+        """Register a trial and return its path."""
+        body = {"name": "Test", "design": design, **fields}
+        path = "/v1/trials/" + ok(self.statistician.post("/v1/trials", json=body), 201)["id"]
+        if patients:
+            ok(self.statistician.post(f"{path}/patients", json={"patients": list(patients)}))
+        return path
+
+    def stage(self, trial, number, cutoff, **fields):
+        return self.statistician.post(f"{trial}/stages", json={"number": number, "cutoff": cutoff, **fields})
+
+    def changes(self, trial):
+        """The audit trail without the reads."""
+        entries = ok(self.statistician.get(f"{trial}/audit"))["items"]
+        return [entry for entry in entries if not entry["action"].endswith(".read")]
+
+
+class Service(Roles):
+    def __init__(self, database_url, **settings):
+        self.settings = Settings(database_url=database_url, **settings)
+        self.database = Database(database_url)
+        self.database.migrate()
+        with self.database.writing() as session:
+            ensure_admin_key(session, ADMIN_KEY)
+        self.app = create_app(self.settings, self.database)
+
+    def client(self, key=None):
+        return TestClient(self.app, headers={"Authorization": f"Bearer {key}"} if key else {})
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.database.close()
