@@ -1,0 +1,48 @@
+PYTHON ?= python3
+PORT ?= 8000
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test test-install lint openapi pins
+
+run: $(VENV)/installed $(VENV)/kernels
+	STAGEWISE_DATABASE_URL=sqlite:///demo.db $(BIN)/stagewise serve --demo --port $(PORT)
+
+test: $(VENV)/installed-dev $(VENV)/kernels
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
+
+test-install: $(VENV)/installed-dev
+	$(BIN)/pytest -m install
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+openapi: $(VENV)/installed
+	$(BIN)/stagewise openapi > openapi/openapi.json
+
+# Moves every pin to the newest version that pyproject.toml allows.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/pip install --quiet --editable '.[dev]'
+	build/pins/bin/pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("Stagewise needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP) --editable '.[dev]'
+	@touch $@ $(VENV)/installed
+
+# numba's cache does not notice that a kernel's callee in another file has changed.
+$(VENV)/kernels: $(shell find service/stagewise/stats -name '*.py') | $(BIN)/pip
+	@find service -name '*.nb[ic]' -delete
+	@touch $@
