@@ -99,7 +99,14 @@ def test_a_deletion_needs_a_reason_and_erases_nothing(service):
     first, second = ok(service.statistician.get(f"{trial}/patients/a/versions"))["items"]
     assert first["patient"]["transitions"][0]["time"] == 4
     assert (second["patient"], second["reason"], second["author"]["role"]) == (None, "Duplicate", "feed")
-    assert send(service.feed, trial, patient("a")) == (1, 0, 0)
+    back = ok(service.feed.put(f"{trial}/patients/a", json=patient("a", dead=4)))
+    assert (back["created"], back["warnings"][0]["code"]) == (1, "deleted_patient_restored")
+
+
+def test_a_record_that_loses_an_event_warns(service):
+    trial = service.trial(DESIGN, [patient("a", dead=4)])
+    (warning,) = ok(service.feed.put(f"{trial}/patients/a", json={"follow_up": 4}))["warnings"]
+    assert warning["code"] == "transitions_removed"
 
 
 def test_a_future_date_warns(service):

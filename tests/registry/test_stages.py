@@ -94,3 +94,12 @@ def test_a_stage_and_its_audit_entry_commit_together(service, table):
     assert ok(service.statistician.get(f"{trial}/stages"))["items"] == []
     assert [entry["action"] for entry in service.changes(trial)] == ["trial.created", "patients.written"]
     ok(service.stage(trial, 1, 18), 201)
+
+
+def test_a_stage_names_changed_arms_and_arms_without_a_patient(service):
+    trial = service.trial(DESIGN, illness_death())
+    allocations = [{"id": "00000", "arm": "experimental"}, {"id": "unsent", "arm": "control"}]
+    ok(service.feed.post(f"{trial}/allocations", json={"allocations": allocations}))
+    warnings = {w["code"]: w["message"] for w in ok(service.stage(trial, 1, 18), 201)["warnings"]}
+    assert "00000" in warnings["arm_changed"]
+    assert "unsent" in warnings["allocated_without_record"]

@@ -1,7 +1,9 @@
 """Writing patients and arms. Nothing that a blinded caller gets back depends on a stored arm or a result."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
@@ -10,7 +12,7 @@ from stagewise.registry.audit import Row
 from stagewise.registry.tables import AllocationRow, PatientRow, now
 from stagewise.registry.versions import Stored, stored_patients
 from stagewise.schemas.calendar import tick
-from stagewise.schemas.common import Caution, some
+from stagewise.schemas.common import cautions_about
 from stagewise.schemas.patients import Cohort, Patient, Transition, check_count, to_cohort, unknown_arm
 from stagewise.schemas.trials import (
     Allocated,
@@ -20,6 +22,12 @@ from stagewise.schemas.trials import (
     Written,
     WrittenPatient,
 )
+
+_DOUBTS = {
+    "future_date": "A date lies in the future",
+    "deleted_patient_restored": "These had been deleted, and are now back in the trial",
+    "transitions_removed": "The new record has fewer transitions than the one that it replaces",
+}
 
 
 class StaleVersion(Refusal):
@@ -36,6 +44,7 @@ class Changes:
     created: list[str]
     updated: list[str]
     unchanged: list[str]
+    doubts: dict[str, list[str]]
 
     @property
     def summary(self) -> Written:
@@ -43,7 +52,7 @@ class Changes:
             created=len(self.created),
             updated=len(self.updated),
             unchanged=len(self.unchanged),
-            warnings=self.cohort.warnings() + _future_dates(self.cohort),
+            warnings=self.cohort.warnings() + cautions_about(self.doubts, _DOUBTS),
         )
 
 
@@ -51,12 +60,16 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
     unit = trial.protocol.design.time_unit
     cohort = to_cohort(patients, trial.design.test, unit, trial.settings, clock=trial.clock, need_arms=False)
     stored = stored_patients(trial, cohort.ids)
-    changes = Changes(cohort, [], [], [], [], [])
+    changes = Changes(cohort, [], [], [], [], [], defaultdict(list, future_date=_future_dates(cohort)))
     for patient in patients:
         old, content = stored.get(patient.id) or Stored(patient.id), _content(patient)
         new_arm = patient.arm not in (None, old.arm)
         if content != old.content:
             changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
+            if old.version and old.content is None:
+                changes.doubts["deleted_patient_restored"].append(patient.id)
+            elif old.content and len(patient.transitions) < len(old.patient.transitions):
+                changes.doubts["transitions_removed"].append(patient.id)
         if new_arm:
             changes.arms.append(
                 {"patient_id": patient.id, "version": old.arm_version + 1, "arm": patient.arm}
@@ -123,14 +136,17 @@ def add_transition(
     try:
         return _write_one(trial, old, patient, "transition.reported", reported.reason)
     except InvalidInput as error:
-        own = f"/transitions/{len(patient.transitions) - 1}"
-        pointers = [
-            f.pointer.removeprefix(own) if f.pointer and f.pointer.startswith(own) else ""
-            for f in error.faults
-        ]
         raise InvalidInput(
-            [replace(f, pointer=p) for f, p in zip(error.faults, pointers, strict=True)]
+            [_about_transition(f, len(patient.transitions) - 1) for f in error.faults]
         ) from None
+
+
+def _about_transition(fault: Fault, position: int) -> Fault:
+    """The body is the new transition, so a fault elsewhere in the record is a clash with it."""
+    _, own, field = (fault.pointer or "").partition(f"/transitions/{position}/")
+    if own:
+        return replace(fault, pointer=f"/{field}")
+    return replace(fault, pointer="", message=f"{fault.message} To correct a stored event, PUT the patient.")
 
 
 def delete_patient(trial: OpenTrial, patient_id: str, reason: str, if_match: str | None) -> None:
@@ -240,12 +256,7 @@ def _arm_counts(rows: list[Row]) -> dict[str, int]:
     return {"arms_set": len(rows) - changed, "arms_changed": changed}
 
 
-def _future_dates(cohort: Cohort) -> list[Caution]:
+def _future_dates(cohort: Cohort) -> list[str]:
     # One day's grace, for sites east of UTC.
     late = cohort.histories.entry + cohort.histories.end > tick(now().date()) + 1
-    if cohort.calendar.clock != "dates" or not late.any():
-        return []
-    ids = [patient for patient, is_late in zip(cohort.ids, late, strict=True) if is_late]
-    return [
-        Caution(code="future_date", message=f"A date lies in the future. {len(ids)} patient(s): {some(ids)}.")
-    ]
+    return list(compress(cohort.ids, late)) if cohort.calendar.clock == "dates" else []

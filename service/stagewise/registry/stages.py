@@ -14,7 +14,7 @@ from stagewise.registry.tables import StageRow, now
 from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.schemas.analysis import StageResult, stage_result
 from stagewise.schemas.calendar import clock_of, tick
-from stagewise.schemas.common import Caution, Page, some
+from stagewise.schemas.common import Caution, Page, cautions_about, some
 from stagewise.schemas.patients import Cohort
 from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
 
@@ -66,7 +66,7 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
         if warning.code == "sparse_stage" and not request.accept_sparse:
             advice = "Wait for more events, or give a reason in `accept_sparse`."
             raise Conflict("too-few-events", f"{warning.message} {advice}")
-    result.warnings.extend(_awaiting_patients(stored))
+    result.warnings.extend(_allocation_warnings(stored, used))
     row = {
         "number": request.number,
         "result": result.model_dump_json(),
@@ -119,10 +119,16 @@ def _check_cut(used: Sequence[Stored]) -> None:
         )
 
 
-def _awaiting_patients(stored: dict[str, Stored]) -> list[Caution]:
-    ids = [patient.id for patient in stored.values() if patient.version == 0]
-    message = f"{len(ids)} allocated id(s) have no patient record and were not analysed: {some(ids)}."
-    return [Caution(code="allocated_without_record", message=message)] if ids else []
+def _allocation_warnings(stored: dict[str, Stored], used: Sequence[Stored]) -> list[Caution]:
+    found = {
+        "allocated_without_record": [patient.id for patient in stored.values() if patient.version == 0],
+        "arm_changed": [patient.id for patient in used if patient.arm_version > 1],
+    }
+    messages = {
+        "allocated_without_record": "These have an arm but no record, and were not analysed",
+        "arm_changed": "The arm was changed after it was first given, and the latest was used",
+    }
+    return cautions_about(found, messages)
 
 
 def data_of_stage(trial: OpenTrial, number: int) -> tuple[list[Stored], Cohort]:

@@ -4,8 +4,10 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.registry.access import OpenTrial
+from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.versions import cohort_of, present, stored_patients
+from stagewise.schemas.calendar import tick
 from stagewise.schemas.patients import Cohort
 from stagewise.schemas.trials import StaleFollowUp, Status
 from stagewise.stats.stays import count_events, stays_of
@@ -29,7 +31,7 @@ def _stale_follow_up(cohort: Cohort, model: stats.Model, days: float) -> StaleFo
     if not cohort.ids:
         return StaleFollowUp(as_of=None, after_days=days, patients=0, ids=[])
     last_seen = cohort.histories.entry + cohort.histories.end
-    latest = float(last_seen.max())
+    latest = tick(now().date()) if cohort.calendar.clock == "dates" else float(last_seen.max())
     ongoing = ~np.isin(cohort.histories.last_state, list(model.absorbing))
     stale = np.flatnonzero(ongoing & (last_seen < latest - cohort.calendar.ticks_in(days)))
     longest = stale[np.argsort(last_seen[stale], kind="stable")][:100]

@@ -95,6 +95,13 @@ def _direction(arm: str, endpoint: str, score: float) -> ComponentDirection:
 
 def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: stats.Stage) -> StageResult:
     test, score = design.test, stage.cumulative.score.tolist()
+    warnings = cautions(stage.warnings) + cohort.warnings(cutoff)
+    if np.isinf(cutoff) and design.sequential.stages > 1:
+        message = (
+            f"With no cut-offs, all the data form stage 1 of {design.sequential.stages} and meet its bound. "
+            "For a fixed-sample test, set `stages` to 1."
+        )
+        warnings.append(Caution(code="first_stage_only", message=message))
     return StageResult(
         number=stage.number,
         cutoff=cohort.calendar.moment(cutoff) if np.isfinite(cutoff) else None,
@@ -117,7 +124,7 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
         unknown_state=UnknownStateCount(
             patients=stage.unknown_state_patients, later_events=stage.unknown_state_events
         ),
-        warnings=cautions(stage.warnings) + cohort.warnings(cutoff),
+        warnings=warnings,
     )
 
 

@@ -118,6 +118,15 @@ def some(names: Sequence[str], shown: int = 10) -> str:
     return ", ".join(names[:shown]) + more
 
 
+def cautions_about(patients: Mapping[str, Sequence[str]], messages: Mapping[str, str]) -> list[Caution]:
+    """One warning for each code that has patients."""
+    return [
+        Caution(code=code, message=f"{messages[code]}. {len(ids)} patient(s): {some(ids)}.")
+        for code, ids in sorted(patients.items())
+        if ids
+    ]
+
+
 _Item = TypeVar("_Item")
 _Model = TypeVar("_Model", bound=BaseModel)
 

@@ -10,13 +10,14 @@ import numpy as np
 from stagewise import stats
 from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
-from stagewise.schemas.common import Caution, Day, Moment, Name, Number, Payload, some
+from stagewise.schemas.common import Caution, Day, Moment, Name, Number, Payload, cautions_about
 from stagewise.settings import Limits
 
 _DOUBTS = {
     "contact_after_final_state": "The last contact is after a final state such as death; follow-up ends there",
     "ambiguous_order": "Transitions at one time fit the model in several orders; the states' order was used",
     "no_follow_up": "There is no follow-up after entry",
+    "long_follow_up": "Follow-up is longer than 100 years; check the dates and the unit",
     "starts_in_final_state": "The initial state is final, so there is no time at risk",
     "missing_stratum": "Others have a stratum and these have none; they form a stratum of their own",
 }
@@ -63,11 +64,7 @@ class Cohort:
     def warnings(self, cutoff: float = np.inf) -> list[Caution]:
         entered = self.histories.entry <= cutoff
         found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
-        return [
-            Caution(code=code, message=f"{_DOUBTS[code]}. {len(ids)} patient(s): {some(ids)}.")
-            for code, ids in sorted(found.items())
-            if ids
-        ]
+        return cautions_about(found, _DOUBTS)
 
 
 def check_count(count: int, limits: Limits, pointer: str = "/patients") -> None:
@@ -104,7 +101,7 @@ def to_cohort(
             except InvalidInput as error:
                 found = [(fault.pointer or "", fault.message) for fault in error.faults]
             else:
-                for code in _doubts(patient, history, test.model, stratified):
+                for code in _doubts(patient, history, test.model, calendar, stratified):
                     doubts[code].append(i)
         faults += [Fault(message, f"/patients/{i}{pointer}", patient.id) for pointer, message in found]
     if faults:
@@ -207,11 +204,14 @@ def _history(patient: Patient, test: stats.LogRank) -> stats.History:
     )
 
 
-def _doubts(patient: Patient, history: stats.History, model: stats.Model, stratified: bool) -> list[str]:
+def _doubts(
+    patient: Patient, history: stats.History, model: stats.Model, calendar: Calendar, stratified: bool
+) -> list[str]:
     checks = {
         "contact_after_final_state": _last_contact(patient) > history.end,
         "ambiguous_order": history.path.ambiguous,
         "no_follow_up": history.end == 0 and not history.path.times,
+        "long_follow_up": history.end > calendar.ticks_in(36_525),
         "starts_in_final_state": history.initial in model.absorbing,
         "missing_stratum": stratified and patient.stratum is None,
     }

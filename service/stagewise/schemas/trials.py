@@ -134,9 +134,10 @@ class VersionUsed(Result):
 
 
 class StaleFollowUp(Result):
-    """Patients not in a final state whose last contact is long before the latest date in the data."""
+    """Patients not in a final state whose last contact is long ago."""
 
     as_of: Moment | None
+    """Today; or, in a trial with numbers, the latest time in the data."""
     after_days: float
     patients: int
     ids: list[str]

@@ -69,7 +69,7 @@ def boundaries(design: Sequential) -> Bounds:
         raise invalid(
             f"/futility/p_values/{stage}",
             f"No trial could go on after stage {stage + 1}: its futility bound is at or below its level for "
-            f"rejection, {bounds.local_levels[stage]:.3g}. Raise the futility p-value.",
+            "rejection. Raise the futility p-value.",
         )
     return bounds
 
