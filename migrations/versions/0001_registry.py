@@ -94,3 +94,12 @@ def upgrade() -> None:
         text("software_version"),
         text("data_hash"),
     )
+    evidence("assessments", [integer("number")], integer("after_stage"), text("content"))
+    evidence(
+        "adaptations",
+        [integer("number")],
+        integer("after_stage"),
+        text("plan", nullable=True),
+        integer("go_on"),
+        sa.Column("assessment", sa.Integer),
+    )

@@ -8,7 +8,17 @@ from fastapi_swagger import patch_fastapi
 from stagewise import __version__
 from stagewise.api.observation import Observed
 from stagewise.api.problems import Problem, install_problem_handlers
-from stagewise.api.routes import computation, health, keys, patients, record, stages, trials
+from stagewise.api.routes import (
+    computation,
+    health,
+    interim,
+    keys,
+    patients,
+    planning,
+    record,
+    stages,
+    trials,
+)
 from stagewise.registry.database import Database
 from stagewise.settings import Settings
 
@@ -22,7 +32,7 @@ the statistician's key serves for all but *Administration*.
 The test has no direction: a rejection says that the arms differ, not that a treatment is better.
 """
 
-_ROUTERS = (computation, trials, patients, stages, record, keys, health)
+_ROUTERS = (planning, computation, trials, patients, stages, interim, record, keys, health)
 
 
 class Stagewise(FastAPI):

@@ -26,10 +26,31 @@ ANALYSIS = {
     ],
 }
 KEY = {"name": "EDC", "role": "feed", "trials": [demo.RUNNING]}
-TRIAL = {"name": "My trial", "design": demo.DESIGN}
+TRIAL = {"name": "My trial", **demo.PROTOCOL}
 AMENDMENT = {"name": "Demo at its interim look (simulated patients)", "reason": "A clearer name"}
-PATIENT = {"entry": "2024-08-05", "transitions": [], "last_contact": "2024-11-04"}
+PATIENT = {"entry": "2022-08-05", "transitions": [], "last_contact": "2022-11-04"}
 PATIENTS = {"patients": [{"id": "901", **PATIENT}]}
 ALLOCATIONS = {"allocations": [{"id": "901", "arm": "control"}, {"id": "902", "arm": "experimental"}]}
-TRANSITION = {"to": "progressed", "date": "2024-12-02"}
+TRANSITION = {"to": "progressed", "date": "2022-12-02"}
 STAGE = {"number": 1, "cutoff": demo.INTERIM}
+
+MEDIANS = {
+    "arms": {
+        "control": {"median_pfs": 6, "median_os": 18, "death_share": 0.15},
+        "experimental": {"median_pfs": 9, "median_os": 24, "death_share": 0.2},
+    }
+}
+_LOOKS = [{"time": 18}, {"after_accrual": 12}]
+POWER = {
+    "design": demo.DESIGN,
+    "assumptions": demo.ASSUMPTIONS,
+    "plan": {"accrual": {"rate": 20, "duration": 24}, "looks": _LOOKS},
+}
+SAMPLE_SIZE = POWER | {"plan": {"accrual": {"duration": 24}, "looks": _LOOKS}, "power": 0.8}
+CONDITIONAL_POWER = {**POWER, "p_values": [0.2]}
+RECALCULATION = {**CONDITIONAL_POWER, "rule": demo.RULE}
+ADAPTATION = {
+    "after_stage": 1,
+    "reason": "Promising zone: accrue for longer",
+    "plan": demo.PLAN | {"accrual": {"rate": 20, "duration": 30}},
+}

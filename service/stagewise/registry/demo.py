@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 from sqlalchemy.orm import Session
 
-from stagewise.registry import keys, patients, stages, trials
-from stagewise.registry.access import open_trial
+from stagewise.registry import adaptations, interim, keys, patients, stages, trials
+from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
 from stagewise.registry.tables import TrialRow
+from stagewise.schemas.adaptations import AdaptationRequest
+from stagewise.schemas.calendar import DAYS
+from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
 from stagewise.schemas.trials import Protocol, StageRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
-START, INTERIM, FINAL = date(2023, 1, 1), "2024-07-02", "2026-01-01"
+START, INTERIM = date(2021, 1, 1), "2022-07-03"
+_SEED = 12  # Chosen for the story: the interim result lands in the promising zone.
 DESIGN: dict[str, Any] = {
     "model": "illness_death",
     "arms": ["control", "experimental"],
@@ -25,22 +29,31 @@ DESIGN: dict[str, Any] = {
     "stages": 2,
     "boundary": {"family": "obrien_fleming"},
 }
+# The lung cancer case study of the method's paper.
+ASSUMPTIONS: dict[str, Any] = {
+    "hazards": [
+        {"from": "stable", "to": "progressed", "rate": 0.284, "hazard_ratio": 0.667},
+        {"from": "stable", "to": "dead", "rate": 0.075},
+        {"from": "progressed", "to": "dead", "rate": 0.128, "hazard_ratio": 0.8},
+    ]
+}
+PLAN: dict[str, Any] = {
+    "start": START.isoformat(),
+    "accrual": {"rate": 20, "duration": 24},
+    "looks": [{"date": INTERIM}, {"after_accrual": 12}],
+}
+RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 18, "step": 3}
+PROTOCOL = {"design": DESIGN, "assumptions": ASSUMPTIONS, "plan": PLAN, "rule": RULE}
 
 
 def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
     """Create the trials if they are missing, and return fresh keys; those of the last start stop working."""
     lock(session, "demo")
     if session.get(TrialRow, FINISHED) is None:
-        for trial_id, name, cutoffs in (
-            (FINISHED, "Demo, finished (simulated patients)", [INTERIM, FINAL]),
-            (RUNNING, "Demo, at its interim look (simulated patients)", [INTERIM]),
-        ):
-            protocol = Protocol.model_validate({"name": name, "design": DESIGN})
-            trials.create_trial(session, settings, keys.SYSTEM, protocol, trial_id)
-            trial = open_trial(session, settings, keys.SYSTEM, trial_id, write=True)
-            patients.write_patients(trial, _patients(), "Simulated for the demo")
-            for number, cutoff in enumerate(cutoffs, 1):
-                stages.record_stage(trial, StageRequest.model_validate({"number": number, "cutoff": cutoff}))
+        _finish(_to_interim(session, settings, FINISHED, "Demo, finished (simulated patients)"))
+        running = _to_interim(session, settings, RUNNING, "Demo, at its interim look (simulated patients)")
+        newcomer = Patient.model_validate({"id": UNEVENTFUL, "arm": "control", "entry": "2022-08-05"})
+        patients.write_patients(running, [newcomer], None)
     return {
         "statistician": _key(session, "demo-statistician", "statistician"),
         "admin": _key(session, "demo-admin", "admin"),
@@ -53,14 +66,34 @@ def _key(session: Session, key_id: str, role: Role) -> str:
     return keys.create_key(session, keys.SYSTEM.author, request, keys.new_secret(), key_id).key
 
 
-def _patients() -> list[Patient]:
-    rng = np.random.default_rng(1)
-    last = date.fromisoformat(FINAL)
-    found: list[dict[str, Any]] = [{"id": UNEVENTFUL, "arm": "control", "entry": "2024-08-05"}]
-    for i, day in enumerate(np.sort(rng.integers(0, 730, 480))):
-        entry, treated = START + timedelta(int(day)), i % 2
-        rates = np.array([0.284 * 0.75**treated, 0.075, 0.128 * 0.85**treated])
-        progression, death, later = rng.exponential(30.4375 / rates)
+def _to_interim(session: Session, settings: Settings, trial_id: str, name: str) -> OpenTrial:
+    protocol = Protocol.model_validate({"name": name, **PROTOCOL})
+    trials.create_trial(session, settings, keys.SYSTEM, protocol, trial_id)
+    trial = open_trial(session, settings, keys.SYSTEM, trial_id, write=True)
+    _look(trial, 1, 24, date.fromisoformat(INTERIM))
+    return trial
+
+
+def _finish(trial: OpenTrial) -> None:
+    proposal = interim.trial_recalculation(trial, TrialRecalculationRequest(assumptions="estimated"))
+    interim.store_recalculation(trial, proposal)
+    reason = f"The interim result is in the {proposal.zone} zone"
+    adaptations.record_adaptation(trial, AdaptationRequest(after_stage=1, reason=reason, plan=proposal.plan))
+    _look(trial, 2, proposal.plan.accrual.duration or 0, proposal.stages[-1].date or START)
+
+
+def _look(trial: OpenTrial, number: int, accrual: float, cutoff: date) -> None:
+    patients.write_patients(trial, simulated_patients(accrual, cutoff), "Simulated for the demo")
+    stages.record_stage(trial, StageRequest(number=number, cutoff=cutoff))
+
+
+def simulated_patients(accrual: float, cutoff: date) -> list[Patient]:
+    """As known at `cutoff`. The true effect is a little smaller than planned, so that the rule has work to do."""
+    rng, month, found = np.random.default_rng(_SEED), DAYS["months"], []
+    for i in range(round(20 * accrual)):
+        entry, treated = START + timedelta(int((i + 0.5) * month / 20)), i % 2
+        rates = np.array([0.284 * 0.72**treated, 0.075, 0.128 * 0.85**treated])
+        progression, death, later = rng.exponential(month / rates)
         path = (
             {"progressed": progression, "dead": progression + later}
             if progression < death
@@ -72,8 +105,8 @@ def _patients() -> list[Patient]:
                 "id": f"{i + 1:03}",
                 "arm": DESIGN["arms"][treated],
                 "entry": entry,
-                "transitions": [{"to": state, "date": on} for state, on in dates.items() if on <= last],
-                "last_contact": min(dates["dead"], last),
+                "transitions": [{"to": state, "date": on} for state, on in dates.items() if on <= cutoff],
+                "last_contact": min(dates["dead"], cutoff),
             }
         )
-    return [Patient.model_validate(patient) for patient in found]
+    return [Patient.model_validate(patient) for patient in found if patient["entry"] <= cutoff]

@@ -10,6 +10,7 @@ from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.plans import check_running
 from stagewise.registry.tables import StageRow, now
 from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.schemas.analysis import StageResult, stage_result
@@ -96,13 +97,6 @@ def _check_turn(trial: OpenTrial, earlier: Sequence[RecordedStage], request: Sta
         raise Conflict("stage-out-of-order", f"The next stage is number {len(earlier) + 1}. Record it first.")
     if isinstance(request.cutoff, date) and request.cutoff > now().date():
         raise invalid("/cutoff", f"{request.cutoff} is in the future (UTC). Record the stage on or after it.")
-
-
-def check_running(trial: OpenTrial, stages: Sequence[RecordedStage]) -> None:
-    if len(stages) == trial.design.sequential.stages:
-        raise Conflict("trial-ended", "The trial has ended: its last stage is recorded.")
-    if stages and stages[-1].decision != "continue":
-        raise Conflict("trial-ended", f"The trial ended at stage {len(stages)} with '{stages[-1].decision}'.")
 
 
 def in_cut(patients: Sequence[Stored], cohort: Cohort, cutoff: float) -> list[Stored]:

@@ -128,3 +128,21 @@ class StageRow(Evidence):
     accept_sparse: Mapped[str | None]
     software_version: Mapped[str]
     data_hash: Mapped[str]
+
+
+class AssessmentRow(Evidence):
+    __tablename__ = "assessments"
+
+    number: Mapped[int] = mapped_column(primary_key=True)
+    after_stage: Mapped[int]
+    content: Mapped[str]
+
+
+class AdaptationRow(Evidence):
+    __tablename__ = "adaptations"
+
+    number: Mapped[int] = mapped_column(primary_key=True)
+    after_stage: Mapped[int]
+    plan: Mapped[str | None]
+    go_on: Mapped[int]
+    assessment: Mapped[int | None]

@@ -9,16 +9,21 @@ from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.keys import Caller
 from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.plans import plan_in_force, plan_origin, released_plan
 from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
 from stagewise.registry.versions import present, stored_patients
+from stagewise.schemas.assumptions import to_assumptions
 from stagewise.schemas.common import Page, parse
 from stagewise.schemas.design import to_design
 from stagewise.schemas.patients import to_cohort, unknown_arm
+from stagewise.schemas.plan import to_plan, to_rule
 from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
-from stagewise.settings import UNLIMITED, Settings
+from stagewise.settings import UNLIMITED, Limits, Settings
+from stagewise.stats.planning.moments import PlannedOutlook, look_times
+from stagewise.stats.planning.schedule import check_order
 
 # What a recorded stage rests on, and so can no longer be amended.
-_FIXED_BY_A_STAGE = {"design"}
+_FIXED_BY_A_STAGE = {"design", "assumptions", "plan", "rule"}
 
 
 def create_trial(
@@ -28,7 +33,7 @@ def create_trial(
         raise Forbidden(
             "scoped-key", "This key is limited to some trials. Use one without `trials` to add one."
         )
-    to_design(protocol.design, settings)
+    _check_protocol(protocol, settings)
     row = TrialRow(id=trial_id or uuid.uuid4().hex, created_at=stamp(), clock=None, patient_count=0)
     session.add(row)
     session.flush()
@@ -50,6 +55,10 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
             f"A stage is recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
         )
     protocol = parse(Protocol, dict(trial.protocol) | changes)
+    if changes.keys() & _FIXED_BY_A_STAGE:
+        _check_protocol(protocol, trial.settings)
+    if "plan" in changes and protocol.plan:
+        plan_origin(trial, protocol.plan)
     if "design" in changes:
         _check_stored_patients(trial, protocol)
     row = {"version": trial.protocol_row.version + 1, "content": protocol.model_dump_json()}
@@ -59,6 +68,19 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     }
     trial.log("trial.amended", reason=amendment.reason, details=details, evidence={ProtocolRow: [row]})
     return view_trial(OpenTrial(trial.session, trial.settings, trial.caller, trial.row))
+
+
+def _check_protocol(protocol: Protocol, limits: Limits) -> None:
+    """Whatever is wrong should show now, and not at the interim look, when it can no longer be amended."""
+    design = to_design(protocol.design, limits)
+    assumptions = protocol.assumptions and to_assumptions(protocol.assumptions, design.test)
+    plan = protocol.plan and to_plan(protocol.plan, design, protocol.design.time_unit, limits)
+    if protocol.rule:
+        to_rule(protocol.rule)
+    if plan and assumptions:
+        look_times(PlannedOutlook(design.test, assumptions), plan)
+    elif plan:
+        check_order(plan)
 
 
 def _check_stored_patients(trial: OpenTrial, protocol: Protocol) -> None:
@@ -87,7 +109,10 @@ def stages_recorded(trial: OpenTrial) -> int:
 
 
 def view_trial(trial: OpenTrial) -> Trial:
-    return Trial.model_validate({"id": trial.id, "created_at": trial.row.created_at, **dict(trial.protocol)})
+    plan = released_plan(trial) if trial.caller.blinded else plan_in_force(trial)
+    return Trial.model_validate(
+        dict(trial.protocol) | {"id": trial.id, "created_at": trial.row.created_at, "plan": plan}
+    )
 
 
 def list_trials(

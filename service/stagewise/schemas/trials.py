@@ -6,15 +6,20 @@ from typing import Any, Literal
 from pydantic import Field
 
 from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.common import Caution, Moment, Name, Payload, Reason, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.keys import Role
 from stagewise.schemas.patients import Patient, PatientRecord, Transition
+from stagewise.schemas.plan import Plan, Rule
 
 
 class Protocol(Payload):
     name: Name
     design: Design
+    assumptions: Assumptions | None = None
+    plan: Plan | None = None
+    rule: Rule | None = None
 
 
 class Amendment(Payload):
@@ -23,6 +28,9 @@ class Amendment(Payload):
     reason: Reason
     name: Name | None = None
     design: Design | None = None
+    assumptions: Assumptions | None = None
+    plan: Plan | None = None
+    rule: Rule | None = None
 
 
 class TrialSummary(Result):
@@ -33,6 +41,10 @@ class TrialSummary(Result):
 
 class Trial(TrialSummary):
     design: Design
+    assumptions: Assumptions | None
+    plan: Plan | None
+    """For an unblinded key, the plan in force; for a blinded one, the last that was released."""
+    rule: Rule | None
 
 
 class Author(Result):

@@ -77,7 +77,7 @@ def sweep(
         for position in range(begin, finish):
             i = order[position]
             if rows[i, HIT]:
-                _add_covariance(at_risk, tied, rows[i, STATE], hypergeometric, covariance)
+                add_covariance(at_risk, tied, rows[i, STATE], hypergeometric, covariance)
 
         if tracks_survival:
             for position in range(begin, finish):
@@ -106,7 +106,7 @@ def sweep(
 
 
 @compiled
-def _add_covariance(
+def add_covariance(
     at_risk: Floats, tied: Floats, state: int, hypergeometric: bool, covariance: Floats
 ) -> None:
     """Turn the events gathered in `tied` for one state into covariance terms, and clear them."""

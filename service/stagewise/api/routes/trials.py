@@ -7,6 +7,7 @@ from stagewise.api.calls import Called
 from stagewise.api.guard import DESIGN_READERS, STATISTICIAN, STATUS_READERS, guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, RunningTrialId, TrialId, example
 from stagewise.registry import trials
+from stagewise.registry.plans import released_plan
 from stagewise.registry.status import trial_status
 from stagewise.schemas.common import Page
 from stagewise.schemas.trials import Amendment, Protocol, Status, Trial, TrialSummary
@@ -29,16 +30,19 @@ def list_trials(call: Called, cursor: Cursor = None, limit: Limit = PAGE) -> Pag
 
 @router.get("/{trial_id}", **operation(DESIGN_READERS))
 def read_trial(trial_id: TrialId, call: Called) -> Trial:
-    """The trial's name, and its design with every default filled in."""
+    """The trial's design, with every default filled in, and its plan as far as this key may know it."""
     with call.read(trial_id) as trial:
-        return trials.view_trial(trial)
+        view, released = trials.view_trial(trial), released_plan(trial)
+    if view.plan != released:
+        call.log(trial_id, "plan.read")
+    return view
 
 
 @router.patch("/{trial_id}", **operation(STATISTICIAN, 409))
 def amend_trial(
     trial_id: RunningTrialId, body: Annotated[Amendment, example(examples.AMENDMENT)], call: Called
 ) -> Trial:
-    """Amend the trial, with a reason. The design can be amended only until the first stage is recorded."""
+    """Amend the trial, with a reason. The design and the plan can be amended only until the first stage is recorded."""
     return call.change(trial_id, lambda trial: trials.amend_trial(trial, body))
 
 

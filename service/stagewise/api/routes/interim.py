@@ -1,0 +1,76 @@
+"""After an interim look: conditional power, recalculation and adaptation."""
+
+from typing import Annotated
+
+from stagewise.api import examples
+from stagewise.api.calls import Called
+from stagewise.api.guard import STATISTICIAN, guarded_router, operation
+from stagewise.api.parameters import RunningTrialId, TrialId, example
+from stagewise.registry import adaptations, interim
+from stagewise.registry.paging import whole
+from stagewise.schemas.adaptations import Adaptation, AdaptationRequest, Assessment
+from stagewise.schemas.common import Page
+from stagewise.schemas.interim import (
+    TrialConditionalPower,
+    TrialConditionalPowerRequest,
+    TrialRecalculation,
+    TrialRecalculationRequest,
+)
+from stagewise.schemas.keys import UNBLINDED
+
+router = guarded_router("/trials/{trial_id}", "Adaptation")
+
+
+@router.post("/conditional-power", **operation(UNBLINDED, 409))
+def trial_conditional_power(
+    trial_id: RunningTrialId,
+    body: Annotated[TrialConditionalPowerRequest, example({"assumptions": "planned"})],
+    call: Called,
+) -> TrialConditionalPower:
+    """The chance of rejecting later, from the last recorded stage.
+
+    It uses the real entry dates, each patient's state at the cut, and the accrual that the plan still holds.
+    `assumptions` is `"planned"`, `"estimated"` (from that stage's data) or an object.
+    """
+    with call.read_unblinded(trial_id, "conditional_power.read") as trial:
+        return interim.trial_conditional_power(trial, body)
+
+
+@router.post("/recalculations", **operation(UNBLINDED, 409))
+def trial_recalculation(
+    trial_id: RunningTrialId,
+    body: Annotated[TrialRecalculationRequest, example({"assumptions": "estimated"})],
+    call: Called,
+) -> TrialRecalculation:
+    """What the rule proposes after the last recorded stage. It is stored as an assessment, and changes nothing.
+
+    To adopt the proposal, post its `plan` as an adaptation.
+    """
+    with call.read(trial_id) as trial:
+        found = interim.trial_recalculation(trial, body)
+    return call.change(trial_id, lambda trial: interim.store_recalculation(trial, found))
+
+
+@router.get("/assessments", **operation(UNBLINDED))
+def list_assessments(trial_id: TrialId, call: Called) -> Page[Assessment]:
+    """Every recalculation that was asked for, and what the scheduled job prepared for the committee."""
+    with call.read_unblinded(trial_id, "assessments.read") as trial:
+        return whole(interim.assessments(trial))
+
+
+@router.post("/adaptations", status_code=201, **operation(STATISTICIAN, 409))
+def record_adaptation(
+    trial_id: RunningTrialId, body: Annotated[AdaptationRequest, example(examples.ADAPTATION)], call: Called
+) -> Adaptation:
+    """Record a new plan for the rest of the trial. It may rest on everything seen at the interim look.
+
+    The recorded stages, the weights, the bounds and the test stay as they are, which keeps the type I error.
+    """
+    return call.change(trial_id, lambda trial: adaptations.record_adaptation(trial, body))
+
+
+@router.get("/adaptations", **operation(UNBLINDED))
+def list_adaptations(trial_id: TrialId, call: Called) -> Page[Adaptation]:
+    """Each adaptation with its reason, its author, the plan before it and the recalculation behind it."""
+    with call.read_unblinded(trial_id, "adaptations.read") as trial:
+        return whole(adaptations.adaptations(trial))

@@ -1,0 +1,41 @@
+"""What is decided after an interim look."""
+
+from pydantic import Field
+
+from stagewise.schemas.common import Flag, Payload, Reason
+from stagewise.schemas.interim import TrialConditionalPower, TrialRecalculation
+from stagewise.schemas.plan import Plan
+from stagewise.schemas.trials import Signed
+
+
+class Assessment(Signed):
+    """A stored calculation for the committee."""
+
+    number: int
+    after_stage: int
+    conditional_power: TrialConditionalPower | None = None
+    recalculation: TrialRecalculation | None = None
+    problem: str | None = None
+    """Why the scheduled job could not make a calculation."""
+
+
+class AdaptationRequest(Payload):
+    after_stage: int = Field(strict=True, ge=1, le=1000)
+    reason: Reason
+    plan: Plan | None = None
+    """The whole new plan. Its start and the looks already held must stay as they were."""
+    go_on: Flag = Field(False, alias="continue")
+    """Let the trial go on after a rejection or a non-binding futility stop."""
+    assessment: int | None = Field(None, strict=True, ge=1, le=1_000_000_000)
+    """The stored recalculation behind this. Omitted: the latest that proposed this very plan, if any."""
+
+
+class Adaptation(Signed):
+    number: int
+    after_stage: int
+    reason: str
+    plan: Plan | None
+    """In force from here on."""
+    previous_plan: Plan | None
+    go_on: bool = Field(alias="continue")
+    recalculation: TrialRecalculation | None

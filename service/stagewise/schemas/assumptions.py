@@ -1,0 +1,155 @@
+"""Assumed hazards, given directly or by medians."""
+
+from typing import Annotated, Any
+
+from pydantic import Discriminator, Field, Tag
+
+from stagewise import stats
+from stagewise.errors import escape, invalid, within
+from stagewise.schemas.common import Breaks, Name, NonNegative, Payload, Positive, Result
+from stagewise.schemas.design import OnTransition
+from stagewise.stats.planning import hazards
+from stagewise.stats.planning.medians import rates_from_medians
+
+
+def _shape_of(value: object) -> str:
+    return "<list>" if isinstance(value, list) else "<object>" if isinstance(value, dict) else "<number>"
+
+
+_Number = Annotated[NonNegative, Tag("<number>")]
+_List = Annotated[list[NonNegative], Field(min_length=1, max_length=51), Tag("<list>")]
+Piecewise = Annotated[
+    _Number | _List,
+    Discriminator(_shape_of, custom_error_type="piecewise", custom_error_message="Give a number or a list"),
+]
+Ratios = Annotated[
+    _Number | _List | Annotated[dict[Name, Piecewise], Tag("<object>")], Discriminator(_shape_of)
+]
+
+
+class Hazard(OnTransition):
+    """The cumulative hazard on the control arm is rate * s^shape, with s the time since entry."""
+
+    rate: Piecewise
+    """With `breaks`, one for each piece."""
+    shape: float = Field(1.0, strict=True, ge=0.1, le=10)
+    hazard_ratio: Ratios = 1.0
+    """With `breaks`, it may be one for each piece. With more than two arms, key it by arm."""
+    breaks: Breaks | None = None
+
+
+class Assumptions(Payload):
+    hazards: list[Hazard] = Field(max_length=10_000)
+    """One for each transition of the model."""
+    allocation: list[Annotated[float, Field(strict=True, ge=1e-3, le=1e6)]] | None = None
+    """One share for each arm; equal if omitted."""
+    dropout_rate: NonNegative = 0.0
+    """The constant hazard of being lost to follow-up."""
+
+
+class ArmMedians(Payload):
+    median_pfs: Positive
+    median_os: Positive
+    death_share: float = Field(strict=True, ge=0, lt=1)
+    """The share of PFS events that are deaths without progression."""
+
+
+class MediansRequest(Payload):
+    arms: dict[Name, ArmMedians] = Field(min_length=2, max_length=100)
+    """By name, the control first. The rates come out in the medians' unit of time."""
+
+
+class FromMedians(Result):
+    assumptions: Assumptions
+    """For the `illness_death` model."""
+
+
+def to_assumptions(
+    given: Assumptions, test: stats.LogRank, pointer: str = "/assumptions"
+) -> hazards.Assumptions:
+    model, found = test.model, {}
+    with within(pointer):
+        for i, hazard in enumerate(given.hazards):
+            with within(f"/hazards/{i}"):
+                transition = model.find_transition(hazard.source, hazard.to)
+                if transition in found:
+                    raise invalid("", "This transition already has a hazard. Give it one.")
+                found[transition] = _hazard(hazard, test.arms)
+        if missing := [model.transition_label(t) for t in range(len(model.transitions)) if t not in found]:
+            raise invalid(
+                "/hazards", f"There is no hazard for {', '.join(missing)}. Add it; the rate may be 0."
+            )
+        allocation = [1.0] * len(test.arms) if given.allocation is None else given.allocation
+        if len(allocation) != len(test.arms):
+            raise invalid("/allocation", f"Give {len(test.arms)} shares, one for each arm.")
+    return hazards.Assumptions(tuple(found[t] for t in sorted(found)), tuple(allocation), given.dropout_rate)
+
+
+def by_piece(value: float | list[float], breaks: list[float] | None, pointer: str) -> tuple[float, ...]:
+    pieces = len(breaks or []) + 1
+    if isinstance(value, list) and len(value) != pieces:
+        raise invalid(pointer, f"Give {pieces} value(s): one more than there are `breaks`.")
+    return tuple(value) if isinstance(value, list) else (value,) * pieces
+
+
+def _hazard(hazard: Hazard, arms: tuple[str, ...]) -> hazards.Hazard:
+    ratios = hazard.hazard_ratio
+    if not isinstance(ratios, dict):
+        if len(arms) > 2 and ratios != 1:
+            raise invalid(
+                "/hazard_ratio", f"With more than two arms, key this by arm: {', '.join(arms[1:])}."
+            )
+        ratios = dict.fromkeys(arms[1:], ratios)
+    if set(ratios) != set(arms[1:]):
+        raise invalid("/hazard_ratio", f"Give a ratio for each arm but the control: {', '.join(arms[1:])}.")
+    return hazards.Hazard(
+        rates=by_piece(hazard.rate, hazard.breaks, "/rate"),
+        ratios=tuple(by_piece(ratios[arm], hazard.breaks, "/hazard_ratio") for arm in arms[1:]),
+        shape=hazard.shape,
+        breaks=tuple(hazard.breaks or ()),
+    )
+
+
+def from_assumptions(assumptions: hazards.Assumptions, test: stats.LogRank) -> Assumptions:
+    def plain(values: tuple[float, ...]) -> float | list[float]:
+        return [min(value, 1e9) for value in values] if len(values) > 1 else min(values[0], 1e9)
+
+    listed: list[dict[str, Any]] = []
+    for transition, hazard in enumerate(assumptions.hazards):
+        source, target = test.model.transition_names(transition)
+        ratios = dict(zip(test.arms[1:], map(plain, hazard.ratios), strict=True))
+        listed.append(
+            {
+                "from": source,
+                "to": target,
+                "rate": plain(hazard.rates),
+                "shape": hazard.shape,
+                "hazard_ratio": ratios if len(ratios) > 1 else ratios[test.arms[1]],
+                "breaks": list(hazard.breaks) or None,
+            }
+        )
+    rest = {"allocation": list(assumptions.allocation), "dropout_rate": assumptions.dropout_rate}
+    return Assumptions.model_validate({"hazards": listed, **rest})
+
+
+def assumptions_from_medians(request: MediansRequest) -> FromMedians:
+    rates = []
+    for name, arm in request.arms.items():
+        with within(f"/arms/{escape(name)}"):
+            rates.append(rates_from_medians(arm.median_pfs, arm.median_os, arm.death_share))
+            if rates[0][1] == 0 < arm.death_share:
+                raise invalid(
+                    "/death_share", "The control's share is 0, so no hazard ratio gives this. Raise that."
+                )
+            if max(rates[-1]) > 1e9 or any(a > 1e9 * b for a, b in zip(rates[-1], rates[0], strict=True)):
+                raise invalid(
+                    "", "These figures give a rate or a ratio above 1e9. Check them and their unit."
+                )
+    found = [
+        hazards.Hazard((control,), tuple((rate / control if control else 1.0,) for rate in others))
+        for control, *others in zip(*rates, strict=True)
+    ]
+    test = stats.LogRank(stats.PRESETS["illness_death"], tuple(request.arms))
+    return FromMedians(
+        assumptions=from_assumptions(hazards.Assumptions(tuple(found), (1.0,) * len(rates)), test)
+    )

@@ -1,0 +1,26 @@
+"""When a look by event count falls due, in real data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats
+from stagewise.stats.histories import DECIMALS, Histories, cut
+from stagewise.stats.score import LogRank
+from stagewise.stats.stays import HIT, PATIENT, stays_of
+
+
+def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:
+    """For each endpoint, its events on the trial's calendar, in order."""
+    known = cut(histories, np.inf, test.unknown_state).histories
+    stays = stays_of(known, test.model, test.hits)
+    since_entry = np.round(stays.stop * histories.ticks, 0 if histories.ticks != 1 else DECIMALS)
+    ticks = np.round(histories.entry[stays.rows[:, PATIENT]] + since_entry, DECIMALS)
+    return [np.sort(ticks[stays.rows[:, HIT] >> e & 1 == 1]) for e in range(len(test.model.endpoints))]
+
+
+def reached_at(ticks: Sequence[Floats], counts: Sequence[tuple[int, int]]) -> float | None:
+    """When the last of the (endpoint, count) pairs was reached, or None if one has not been."""
+    if any(len(ticks[endpoint]) < count for endpoint, count in counts):
+        return None
+    return max(float(ticks[endpoint][count - 1]) for endpoint, count in counts)

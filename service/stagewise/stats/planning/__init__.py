@@ -1,0 +1,1 @@
+"""What a trial can expect: events, drift, power, sample size and recalculation."""

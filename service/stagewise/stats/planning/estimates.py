@@ -1,0 +1,70 @@
+"""Interim estimates: each hazard keeps its planned shape, and gets one multiplier for each arm."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.histories import Histories
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.score import LogRank
+from stagewise.stats.stays import ARM, NEXT_STATE, STATE, stays_of
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """By arm, then transition. The `expected` events are the planned cumulative hazard summed over the stays."""
+
+    events: Ints
+    exposure: Floats
+    expected: Floats
+    expected_as_control: Floats
+
+    @property
+    def multipliers(self) -> Floats:
+        return multipliers(self.events, self.expected)
+
+    @property
+    def fitted(self) -> Flags:
+        return (self.events > 0) & (self.expected > 0)
+
+    def hazard_ratio(self, arm: int, transition: int) -> tuple[float, float, float] | None:
+        """Against control, with its 95% Wald interval; None if either arm has no events or no exposure."""
+        events = self.events[[0, arm], transition]
+        expected = self.expected_as_control[[0, arm], transition]
+        if not (events.all() and expected.all()):
+            return None
+        ratio = float(events[1] / expected[1] / (events[0] / expected[0]))
+        spread = float(np.exp(1.959963984540054 * np.sqrt((1 / events).sum())))
+        return ratio, ratio / spread, ratio * spread
+
+
+def multipliers(events: Ints | Floats, expected: Floats) -> Floats:
+    """A cell with no events or no exposure keeps its planning value."""
+    return np.asarray(
+        np.divide(events, expected, out=np.ones(expected.shape), where=(events > 0) & (expected > 0))
+    )
+
+
+def estimate(test: LogRank, planned: Assumptions, histories: Histories) -> Estimates:
+    stays = stays_of(histories, test.model, test.hits)
+    start, arms = stays.start, len(test.arms)
+    columns = []
+    for hazard, (source, target) in zip(planned.hazards, test.model.transitions, strict=True):
+        here = stays.rows[:, STATE] == source
+        arm = stays.rows[here, ARM]
+        spent = hazard.cumulative(stays.stop[here]) - hazard.cumulative(start[here])
+        amounts = (
+            stays.rows[here, NEXT_STATE] == target,
+            (stays.stop - start)[here],
+            spent[np.arange(len(arm)), arm],
+            spent[:, 0],
+        )
+        columns.append([np.bincount(arm, amount, arms) for amount in amounts])
+    events, exposure, expected, as_control = np.array(columns, dtype=float).transpose(1, 2, 0)
+    return Estimates(events.astype(np.int64), exposure, expected, as_control)
+
+
+def as_estimated(planned: Assumptions, estimates: Estimates) -> Assumptions:
+    pairs = zip(planned.hazards, estimates.multipliers.T, strict=True)
+    return replace(planned, hazards=tuple(hazard.scaled(by_arm) for hazard, by_arm in pairs))

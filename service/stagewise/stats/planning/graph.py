@@ -1,0 +1,43 @@
+"""The model as a chain on classes: a state together with the endpoints that are still at risk.
+
+With first hits and loops, two patients in one state may differ in what they are at risk for.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.stats.arrays import Ints
+from stagewise.stats.model import Hits, Model
+
+
+class Graph(NamedTuple):
+    """Class 0 is where patients start. Risks and hits hold endpoints as bits."""
+
+    state: Ints
+    risk: Ints
+    edge_from: Ints
+    edge_to: Ints
+    edge_transition: Ints
+    edge_hit: Ints
+    transition_source: Ints
+
+
+@lru_cache(maxsize=64)
+def class_graph(model: Model, hits: Hits, also: tuple[tuple[int, int], ...] = ()) -> Graph:
+    """The classes that can be reached from the first state, or from the (state, risk) pairs in `also`."""
+    everything, membership = (1 << len(model.endpoints)) - 1, model.membership.tolist()
+    classes = list(dict.fromkeys([(0, everything & ~membership[0]), *also]))
+    position = {found: i for i, found in enumerate(classes)}
+    edges = []
+    for i, (state, risk) in enumerate(classes):  # The list grows as classes are found.
+        for transition, (source, target) in enumerate(model.transitions):
+            if source == state:
+                reached = (target, (risk if hits == "first" else everything) & ~membership[target])
+                if reached not in position:
+                    position[reached] = len(classes)
+                    classes.append(reached)
+                edges.append((i, position[reached], transition, risk & membership[target]))
+    columns = [*zip(*classes, strict=True), *zip(*edges, strict=True), [s for s, _ in model.transitions]]
+    return Graph(*(np.array(column, dtype=np.int64) for column in columns))

@@ -1,0 +1,169 @@
+"""The expected score, covariance and events at any calendar time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy
+
+from stagewise.errors import invalid
+from stagewise.stats.arrays import Floats
+from stagewise.stats.chi_square import quadratic_form
+from stagewise.stats.planning.expectation import expected_terms, occupy, sum_terms, tame
+from stagewise.stats.planning.graph import Graph, class_graph
+from stagewise.stats.planning.hazards import Assumptions, Hazard
+from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, fixed_time
+from stagewise.stats.score import LogRank
+from stagewise.stats.weights import StepWeight, weight_table
+
+# The midpoint rule on this many cells gives the non-centrality to about six digits.
+CELLS = 2000
+
+
+class Moments(NamedTuple):
+    """Cumulative and unscaled, with the times along the first axis."""
+
+    drift: Floats
+    covariance: Floats
+    events: Floats
+
+    @classmethod
+    def from_terms(cls, terms: Floats, test: LogRank) -> "Moments":
+        drift, covariance, events = np.split(terms, [test.df, test.df + test.df**2], axis=-1)
+        return cls(drift, covariance.reshape(*drift.shape, test.df), events)
+
+    def increments(self) -> "Moments":
+        return Moments(*(np.diff(part, axis=0) for part in self))
+
+    def noncentralities(self, components: slice = slice(None)) -> Floats:
+        """Of the stages between consecutive times."""
+        drift, covariance, _ = self.increments()
+        block = (slice(None), components, components)
+        return quadratic_form(drift[:, components], covariance[block], self.covariance[1:][block]).statistic
+
+
+class Outlook(Protocol):
+    """A view of the future: from the plan alone, or from the patients at an interim look."""
+
+    @property
+    def test(self) -> LogRank: ...
+
+    def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments: ...
+
+    def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells in the time since entry, with the assumed cumulative hazard of each."""
+
+    test: LogRank
+    graph: Graph
+    nodes: Floats
+    hazards: Floats
+    retained: Floats
+    shares: Floats
+
+    @property
+    def middles(self) -> Floats:
+        return (self.nodes[:-1] + self.nodes[1:]) / 2
+
+    def starting(self, classes: Floats | None = None) -> Floats:
+        """The inflow of one new patient, spread over the arms; in class 0 unless shares are given."""
+        inflow = np.zeros((len(self.retained), len(self.shares), len(self.graph.state)))
+        inflow[0] = np.outer(self.shares, np.arange(inflow.shape[2]) == 0 if classes is None else classes)
+        return inflow
+
+    def occupy(self, inflow: Floats) -> Floats:
+        return occupy(self.graph, self.hazards, self.retained, inflow, 1e-11)
+
+    def terms(self, occupied: Floats) -> Floats:
+        weights, d = weight_table(self.test.model, self.test.weights), len(self.test.model.endpoints)
+        return expected_terms(self.graph, self.hazards, occupied, self.middles, weights, d)
+
+
+def make_grid(
+    test: LogRank, assumptions: Assumptions, horizon: float, cells: int, graph: Graph | None = None
+) -> Grid:
+    """The cells are finest near entry, where Weibull hazards bend most, and break where any input does."""
+    graph = graph or class_graph(test.model, test.hits)
+    pieces: list[Hazard | StepWeight] = [
+        *assumptions.hazards,
+        *(w for w in test.weights if isinstance(w, StepWeight)),
+    ]
+    breaks = [at for piece in pieces for at in piece.breaks if at < horizon]
+    grading = np.clip(1.5 / min(hazard.shape for hazard in assumptions.hazards), 2, 6)
+    nodes = np.union1d(horizon * np.linspace(0, 1, cells + 1) ** grading, breaks)
+    hazards = np.diff(assumptions.cumulative(nodes), axis=0)
+    tame(graph, hazards)
+    retained = np.exp(-assumptions.dropout_rate * np.diff(nodes) / 2)
+    return Grid(test, graph, nodes, hazards, retained, assumptions.shares)
+
+
+def horizon_for(time: float) -> float:
+    """A power of two, so that nearby times share one grid."""
+    return float(2 ** np.ceil(np.log2(max(time, 1e-9))))
+
+
+@dataclass(frozen=True)
+class PlannedOutlook:
+    """Accrual scales every risk set alike, so one patient's terms serve for every plan and look."""
+
+    test: LogRank
+    assumptions: Assumptions
+    _tables: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
+
+    def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments:
+        horizon = horizon_for(max(times))
+        if horizon not in self._tables:
+            grid = make_grid(self.test, self.assumptions, horizon, CELLS)
+            self._tables[horizon] = grid.nodes, grid.terms(grid.occupy(grid.starting()))
+        nodes, terms = self._tables[horizon]
+        totals = np.empty((len(times), terms.shape[1]))
+        for time, total in zip(times, totals, strict=True):
+            sum_terms(terms, nodes, accrual.curve[0], accrual.changes, float(time), total)
+        return Moments.from_terms(totals, self.test)
+
+    def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats:
+        return accrual.entered(times)
+
+
+def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) -> list[float]:
+    """The times of the looks after the first `done`. An event-count look stands at its expected time."""
+    times = [after]
+    for number, look in enumerate(plan.looks[done:], done):
+        pointer = f"/plan/looks/{number}"
+        if isinstance(look, AtEvents):
+            time = max(_time_of_events(outlook, plan.accrual, *count, pointer) for count in look.counts)
+        else:
+            time = fixed_time(look, plan.accrual)
+        if outlook.patients(plan.accrual, [time])[0] <= 0:
+            raise invalid(
+                pointer, f"Look {number + 1}, at time {time:.4g}, comes before any accrual. Move it."
+            )
+        if time <= times[-1]:
+            raise invalid(
+                pointer,
+                f"Look {number + 1} falls at time {time:.4g}, not after the look before it at {times[-1]:.4g}. "
+                "Move it later.",
+            )
+        times.append(time)
+    return times[1:]
+
+
+def _time_of_events(outlook: Outlook, accrual: Accrual, endpoint: int, count: int, pointer: str) -> float:
+    def events(time: float) -> float:
+        return float(outlook.expected(accrual, [time]).events[0, endpoint])
+
+    for late in horizon_for(accrual.duration) * 2.0 ** np.array([0, 1, 2, 3, 5, 8, 12]):
+        # A count that is reached only in the limit, such as every patient's death, has no expected time.
+        if (reached := events(late)) >= count + 0.01:
+            if events(0.0) >= count:
+                return 0.0
+            return float(scipy.optimize.brentq(lambda time: events(time) - count, 0, late, rtol=1e-9))
+    raise invalid(
+        pointer,
+        f"{count} {outlook.test.model.endpoints[endpoint]} events are out of reach: about {reached:.0f} are "
+        "expected however long the follow-up. Lower the count or add patients.",
+    )

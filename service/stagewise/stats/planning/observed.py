@@ -1,0 +1,154 @@
+"""The outlook from an interim look: the real patients in their states, and the accrual still to come.
+
+The risk sets at a later look are those observed, plus those expected. Drift and covariance are the test's
+sums with the assumed hazards on these risk sets, so with no effect the drift is exactly 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.histories import Histories
+from stagewise.stats.planning.graph import Graph, class_graph
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.moments import Grid, Moments, horizon_for, make_grid
+from stagewise.stats.planning.schedule import Accrual
+from stagewise.stats.score import LogRank
+from stagewise.stats.stays import (
+    ARM,
+    CENSORED,
+    IS_FIRST,
+    IS_LAST,
+    NEXT_RISK,
+    NEXT_STATE,
+    RISK,
+    STATE,
+    Stays,
+    count_events,
+    stays_of,
+)
+
+_CELLS = 600
+# Patients who entered at about the same time are followed as one group; fewer groups in a huge model.
+_GROUPS, _MOST_VALUES = 100, 5_000_000
+
+
+class _Tables(NamedTuple):
+    grid: Grid
+    past: Floats
+    past_terms: Floats
+    new_patient: Floats
+    group_entry: Floats
+    group_future: Floats
+
+
+@dataclass(frozen=True)
+class ObservedOutlook:
+    """`histories` are cut at `time`, with entries on the plan's calendar.
+
+    A patient who was last seen more than `lost_after` before the cut counts as lost. The others go on from
+    their last contact, since the next look will have caught up with them.
+    """
+
+    test: LogRank
+    assumptions: Assumptions
+    histories: Histories
+    time: float
+    lost_after: float
+    _tables: dict[float, _Tables] = field(default_factory=dict, repr=False, compare=False)
+
+    def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats:
+        return len(self.histories) + self._new_patients(accrual, np.array(times))
+
+    def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments:
+        earliest = min(self.histories.entry.min(), self.time)
+        horizon = horizon_for(max(*times, self.time) - earliest)
+        if horizon not in self._tables:
+            self._tables.clear()  # They are large.
+            self._tables[horizon] = self._tabulate(horizon)
+        tables, d = self._tables[horizon], len(self.test.model.endpoints)
+        terms = np.array([self._terms_at(tables, accrual, time) for time in times])
+        terms[:, -d:] += count_events(self._stays, d) - tables.past_terms[-d:]
+        return Moments.from_terms(terms, self.test)
+
+    @cached_property
+    def lost(self) -> Ints:
+        unseen = self.time - self.histories.entry - self.histories.end
+        return np.flatnonzero(self._alive & (unseen > self.lost_after))
+
+    @cached_property
+    def going_on(self) -> Ints:
+        return np.setdiff1d(np.flatnonzero(self._alive), self.lost)
+
+    @property
+    def _alive(self) -> Flags:
+        return ~np.isin(self.histories.last_state, list(self.test.model.absorbing))
+
+    @cached_property
+    def _stays(self) -> Stays:
+        return stays_of(self.histories, self.test.model, self.test.hits)
+
+    @cached_property
+    def _classes(self) -> tuple[Graph, Ints, Ints]:
+        """The graph, the class of each stay, and the class in which each patient was last seen."""
+        rows = self._stays.rows
+        last = rows[rows[:, IS_LAST] == 1]
+        final = np.where(
+            last[:, [NEXT_STATE]] == CENSORED, last[:, [STATE, RISK]], last[:, [NEXT_STATE, NEXT_RISK]]
+        )
+        found, which = np.unique(np.concatenate([rows[:, [STATE, RISK]], final]), axis=0, return_inverse=True)
+        pairs = tuple((int(state), int(risk)) for state, risk in found)
+        graph = class_graph(self.test.model, self.test.hits, pairs)
+        known = list(zip(graph.state.tolist(), graph.risk.tolist(), strict=True))
+        classes = np.array([known.index(pair) for pair in pairs])[which.ravel()]
+        return graph, classes[: len(rows)], classes[len(rows) :]
+
+    def _new_patients(self, accrual: Accrual, times: Floats) -> Floats:
+        return np.asarray(np.maximum(accrual.entered(times) - accrual.entered(self.time), 0.0))
+
+    def _terms_at(self, tables: _Tables, accrual: Accrual, time: float) -> Floats:
+        if time <= self.time:
+            return tables.past_terms
+        grid = tables.grid
+        followed = np.clip((time - tables.group_entry[:, None] - grid.nodes[:-1]) / np.diff(grid.nodes), 0, 1)
+        occupied = (
+            tables.past
+            + np.einsum("gm,gmac->mac", followed, tables.group_future)
+            + self._new_patients(accrual, time - grid.middles)[:, None, None] * tables.new_patient
+        )
+        return np.asarray(grid.terms(occupied).sum(axis=0))
+
+    def _tabulate(self, horizon: float) -> _Tables:
+        graph, stay_class, last_class = self._classes
+        h, stays = self.histories, self._stays
+        grid = make_grid(self.test, self.assumptions, horizon, _CELLS, graph)
+        # New patients start in each state as often as those so far did.
+        starts = np.bincount(stay_class[stays.rows[:, IS_FIRST] == 1], minlength=len(graph.state)) / len(h)
+        new_patient = grid.occupy(grid.starting(starts))
+        past = _mean_at_risk(grid, stays, stay_class, new_patient.shape)
+
+        count = min(_GROUPS, len(self.going_on), max(_MOST_VALUES // past.size, 5))
+        groups = np.array_split(self.going_on[np.argsort(h.entry[self.going_on])], count) if count else []
+        future = np.zeros((count, *past.shape))
+        for i, members in enumerate(groups):
+            nearest_node = np.minimum(np.searchsorted(grid.middles, h.end[members]), len(past) - 1)
+            np.add.at(future[i], (nearest_node, h.arm[members], last_class[members]), 1.0)
+            future[i] = grid.occupy(future[i])
+        entry = np.array([h.entry[members].mean() for members in groups])
+        return _Tables(grid, past, grid.terms(past).sum(axis=0), new_patient, entry, future)
+
+
+def _mean_at_risk(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...]) -> Floats:
+    """The mean number of observed stays in each [cell, arm, class]."""
+    steps = np.zeros((shape[0] + 1, *shape[1:]))
+    for times, sign in ((stays.start, 1.0), (stays.stop, -1.0)):
+        cell = np.minimum(np.searchsorted(grid.nodes, times, side="right") - 1, shape[0] - 1)
+        rest = (grid.nodes[cell + 1] - times) / np.diff(grid.nodes)[cell]
+        np.add.at(steps, (cell, stays.rows[:, ARM], classes), sign * rest)
+        np.add.at(steps, (cell + 1, stays.rows[:, ARM], classes), sign * (1 - rest))
+    at_risk = np.cumsum(steps[:-1], axis=0)
+    return np.where(at_risk > 1e-9, at_risk, 0.0)

@@ -1,0 +1,99 @@
+"""Power and conditional power, by integration over the stages still to come."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats
+from stagewise.stats.notice import Notice
+from stagewise.stats.planning.moments import Moments, Outlook, look_times
+from stagewise.stats.planning.schedule import Accrual, Plan
+from stagewise.stats.score import LogRank
+from stagewise.stats.sequential.boundaries import Bounds
+from stagewise.stats.sequential.crossing import Stopping, stopping_probabilities
+from stagewise.stats.sequential.decisions import running_after, settled
+from stagewise.stats.sequential.laws import StageLaw
+from stagewise.stats.stages import small_trial_warnings, sparse_warnings
+
+
+@dataclass(frozen=True)
+class Interim:
+    """Where a trial stands: the log p-values so far, and the time of the last look."""
+
+    log_p: tuple[float, ...] = ()
+    time: float = 0.0
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The stages still to come. `moments` starts with the interim's own."""
+
+    times: Floats
+    patients: Floats
+    moments: Moments
+    noncentralities: Floats
+    stopping: Stopping
+    power: float
+
+    @property
+    def ending(self) -> Floats:
+        """The probability that the trial ends at each stage."""
+        early = (self.stopping.reject + self.stopping.futility)[:-1]
+        return np.append(early, max(1 - early.sum(), 0.0))
+
+
+def stopping_at(bounds: Bounds, log_p: Sequence[float], df: int, noncentralities: Floats) -> Stopping:
+    """Every futility bound still to come is taken to be obeyed, binding or not."""
+    laws = [StageLaw(df, float(eta) if eta > 1e-12 else 0.0) for eta in noncentralities]
+    running = running_after(bounds, log_p)
+    return stopping_probabilities(bounds.combination, bounds.upper, bounds.futility, laws, running)
+
+
+def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Interim()) -> Projection:
+    times = look_times(outlook, plan, len(interim.log_p), interim.time)
+    return project_at(outlook, bounds, plan.accrual, times, interim)
+
+
+def project_at(
+    outlook: Outlook, bounds: Bounds, accrual: Accrual, times: Sequence[float], interim: Interim
+) -> Projection:
+    moments = outlook.expected(accrual, [interim.time, *times])
+    noncentralities = moments.noncentralities()
+    power = settled(bounds, interim.log_p)
+    if power is None:
+        stopping = stopping_at(bounds, interim.log_p, outlook.test.df, noncentralities)
+        power = float(np.clip(stopping.reject.sum(), 0, 1))
+    else:
+        stopping = Stopping(np.zeros(len(times)), np.zeros(len(times)))
+    return Projection(
+        np.array(times), outlook.patients(accrual, times), moments, noncentralities, stopping, power
+    )
+
+
+def projection_warnings(
+    test: LogRank, shares: Floats, accrual: Accrual, projection: Projection, done: int = 0
+) -> Iterator[Notice]:
+    for number, new_events in enumerate(projection.moments.increments().events, done + 1):
+        yield from sparse_warnings(test, new_events, number)
+    yield from small_trial_warnings(np.round(projection.patients[-1] * shares))
+    if accrual.duration > projection.times[-1] * (1 + 1e-9):
+        yield Notice(
+            "accrual_outlasts_trial", "Accrual goes on after the final look; those patients never count."
+        )
+    if harmed := _favouring_control(test, projection.moments):
+        yield Notice(
+            "favours_control",
+            f"The assumed effect favours control on {', '.join(harmed)}. Power has no direction: it counts "
+            "rejections for harm too.",
+        )
+
+
+def _favouring_control(test: LogRank, moments: Moments) -> list[str]:
+    drift, covariance = moments.drift[-1] - moments.drift[0], moments.covariance[-1] - moments.covariance[0]
+    d, found = len(test.model.endpoints), []
+    for e, endpoint in enumerate(test.model.endpoints):
+        # The drift sets an arm against all; solving gives about its log hazard ratio against control.
+        log_ratios = np.linalg.pinv(covariance[e::d, e::d]) @ drift[e::d]
+        found += [f"{arm}: {endpoint}" for arm, x in zip(test.arms[1:], log_ratios, strict=True) if x > 1e-6]
+    return found

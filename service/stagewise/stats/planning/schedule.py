@@ -1,0 +1,86 @@
+"""The plan: accrual and looks, on the trial's calendar."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stagewise.errors import invalid
+from stagewise.stats.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Accrual:
+    """Patients per unit of time, by piece. Breaks may lie beyond the duration; a longer one brings them in."""
+
+    rates: tuple[float, ...]
+    duration: float
+    breaks: tuple[float, ...] = ()
+
+    @cached_property
+    def curve(self) -> tuple[Floats, Floats]:
+        """The times at which the rate changes, from 0 to the duration, and the patients entered by each."""
+        knots = np.array([0.0, *(at for at in self.breaks if at < self.duration), self.duration])
+        return knots, np.concatenate([[0.0], np.cumsum(np.diff(knots) * self.rates[: len(knots) - 1])])
+
+    @cached_property
+    def changes(self) -> Floats:
+        """The change of rate at each time of `curve`."""
+        return np.diff(self.rates[: len(self.curve[0]) - 1], prepend=0.0, append=0.0)
+
+    @property
+    def patients(self) -> float:
+        return float(self.curve[1][-1])
+
+    def entered(self, times: ArrayLike) -> Floats:
+        return np.asarray(np.interp(np.asarray(times, dtype=float), *self.curve))
+
+    def lasting(self, duration: float) -> "Accrual":
+        return replace(self, duration=duration)
+
+    def of(self, patients: float) -> "Accrual":
+        """The same profile and duration, scaled."""
+        return replace(self, rates=tuple(rate * patients / self.patients for rate in self.rates))
+
+
+@dataclass(frozen=True)
+class AtTime:
+    time: float
+
+
+@dataclass(frozen=True)
+class AfterAccrual:
+    follow_up: float
+
+
+@dataclass(frozen=True)
+class AtEvents:
+    """Pairs of endpoint and pooled count. The look is due when all are reached."""
+
+    counts: tuple[tuple[int, int], ...]
+
+
+Look = AtTime | AfterAccrual | AtEvents
+
+
+@dataclass(frozen=True)
+class Plan:
+    accrual: Accrual
+    looks: tuple[Look, ...]
+
+
+def fixed_time(look: AtTime | AfterAccrual, accrual: Accrual) -> float:
+    return look.time if isinstance(look, AtTime) else accrual.duration + look.follow_up
+
+
+def check_order(plan: Plan) -> None:
+    """As far as it can be judged with no assumptions: the looks at fixed times must rise."""
+    latest = 0.0
+    for i, look in enumerate(plan.looks):
+        if not isinstance(look, AtEvents):
+            if (time := fixed_time(look, plan.accrual)) <= latest:
+                raise invalid(
+                    f"/plan/looks/{i}", "This is not after the start and the look before. Move it later."
+                )
+            latest = time

@@ -1,0 +1,82 @@
+"""Designs, assumptions and plans that several tests use."""
+
+ILLNESS_DEATH = [("stable", "progressed"), ("stable", "dead"), ("progressed", "dead")]
+TOXICITY = [
+    ("stable", "toxicity"),
+    ("stable", "progressed"),
+    ("stable", "dead"),
+    ("toxicity", "progressed"),
+    ("toxicity", "dead"),
+    ("progressed", "toxicity"),
+    ("progressed", "dead"),
+]
+LOOP = [("normal", "low"), ("low", "normal"), ("normal", "dead"), ("low", "dead")]
+LOOP_MODEL = {
+    "states": ["normal", "low", "dead"],
+    "transitions": LOOP,
+    "endpoints": {"low_or_dead": ["low", "dead"], "OS": ["dead"]},
+}
+RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 30}
+
+
+def assume(rates=(0.284, 0.075, 0.128), ratios=(1 / 1.5, 1, 0.8), transitions=ILLNESS_DEATH, **more):
+    """A rate may be a dictionary of a hazard's fields. The default is the paper's case study."""
+    hazards = [
+        {"from": source, "to": target, "hazard_ratio": ratio}
+        | (rate if isinstance(rate, dict) else {"rate": rate})
+        for (source, target), rate, ratio in zip(transitions, rates, ratios, strict=True)
+    ]
+    return {"hazards": hazards, **more}
+
+
+def plan(*looks, **accrual):
+    """A number is a look at that time."""
+    looks = looks or (18, {"after_accrual": 12})
+    return {
+        "accrual": accrual or {"rate": 20, "duration": 24},
+        "looks": [look if isinstance(look, dict) else {"time": look} for look in looks],
+    }
+
+
+def scenario(assumptions=None, planned=None, **design):
+    return {
+        "design": {"time_unit": "months", **design},
+        "assumptions": assumptions or assume(),
+        "plan": planned or plan(),
+    }
+
+
+NO_EFFECT = assume(ratios=(1, 1, 1))
+DELAYED = assume([{"rate": 0.1, "breaks": [5]}, 0.02, 0.06], [[1, 0.5], 1, 1])
+_LOOP = assume([0.08, 0.15, 0.01, 0.05], [0.75, 1.1, 1, 0.8], LOOP)
+_WEIBULL = [{"rate": 0.3, "shape": 0.6}, {"rate": 0.01, "shape": 1.4}, {"rate": 0.2, "shape": 0.8}]
+_LATE = {"from": "stable", "to": "progressed"}
+
+BEYOND_THE_PAPER = {
+    "loop, first hits": scenario(_LOOP, model=LOOP_MODEL),
+    "loop, all hits": scenario(_LOOP, model=LOOP_MODEL, test={"hits": "all"}),
+    "toxicity": scenario(
+        assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1.4, 0.7, 1, 0.7, 1, 1.4, 1], TOXICITY),
+        model="efficacy_toxicity",
+    ),
+    "three arms": scenario(
+        assume(ratios=[{"low": 0.85, "high": 0.65}, 1, {"low": 1, "high": 0.8}], allocation=[2, 1, 1]),
+        plan(rate=30, duration=24),
+        arms=["control", "low", "high"],
+    ),
+    "delayed effect": scenario(
+        DELAYED | {"dropout_rate": 0.01}, plan(rate=[10, 30], breaks=[6], duration=24)
+    ),
+    "stepwise weight": scenario(DELAYED, test={"weights": [_LATE | {"breaks": [5], "values": [0, 1]}]}),
+    "Fleming-Harrington weight": scenario(DELAYED, test={"weights": [_LATE | {"rho": 0, "gamma": 1}]}),
+    "Weibull": scenario(assume(_WEIBULL, [0.75, 1, 0.85])),
+    "three stages": scenario(planned=plan(12, 22, 36), stages=3, futility={"p_values": [0.7, 0.4]}),
+    "Fisher": scenario(
+        planned=plan(12, 22, 36),
+        stages=3,
+        combination="fisher",
+        boundary={"family": "pocock"},
+        futility={"p_values": [0.7, 0.7], "binding": True},
+    ),
+    "event counts": scenario(planned=plan({"events": {"PFS": 250}}, {"events": {"OS": 380}})),
+}
