@@ -141,6 +141,15 @@ def test_the_solved_plan_just_reaches_the_power(power, size, unknown, planned):
     assert found["patients"] == pytest.approx(sum(found["patients_per_arm"]), abs=1)
 
 
+def test_nobody_is_accrued_after_the_final_look(size):
+    found = ok(size(scenario(planned=plan(6, 12, duration=24))))
+    assert (found["accrual_duration"], found["stages"][-1]["patients"]) == (
+        12,
+        pytest.approx(found["patients"]),
+    )
+    assert [warning["code"] for warning in found["warnings"]] == ["accrual_shortened"]
+
+
 def test_the_size_for_each_endpoint_alone(size):
     body = scenario(assume(ratios=(0.6, 1, 1)), plan(duration=24))
     found = ok(size(body))
@@ -163,7 +172,7 @@ def test_the_size_for_each_endpoint_alone(size):
             "before any accrual",
         ),
         (scenario(planned=plan(18, {"events": {"OS": 480}})), "/plan/looks/1", "out of reach"),
-        (scenario(planned=plan(18, {"events": {"OS": 10}})), "/plan/looks/1", "not after"),
+        (scenario(planned=plan(18, {"events": {"OS": 10}})), "/plan/looks/1", "no later than"),
         (scenario(planned=plan(18, {"date": "2027-01-01"})), "/plan/looks/1/date", "start"),
         (scenario(planned=plan(18)), "/plan/looks", "one look for each"),
     ],
@@ -195,7 +204,8 @@ def test_medians_give_hazards_with_those_medians(stateless, power):
         a, b, c = (h["rate"] * h["hazard_ratio"] ** arm for h in assumptions["hazards"])
         alive = np.exp(-(a + b) * os) + a / (a + b - c) * (np.exp(-c * os) - np.exp(-(a + b) * os))
         assert (np.log(2) / (a + b), b / (a + b), alive) == pytest.approx((pfs, share, 0.5))
-    assert power(scenario(assumptions))["power"] > 0.05
+    implied = power(scenario(assumptions))["medians"]["experimental"]
+    assert implied == pytest.approx({"PFS": 9, "OS": 12}, rel=1e-4)
 
 
 @pytest.mark.parametrize(("median_os", "share"), [(5, 0.1), (40, 0.8)])

@@ -134,6 +134,10 @@ def test_an_adaptation_touches_only_what_is_to_come(service):
     assert list(faults(adapt(service, trial, plan=plan(12, 36)))) == ["/plan/looks/0"]
     assert list(faults(adapt(service, trial, plan=plan(18, 17)))) == ["/plan/looks/1"]
     assert list(faults(adapt(service, trial, plan=plan(18, 30, 40)))) == ["/plan/looks"]
+    assert (
+        "out of reach"
+        in faults(adapt(service, trial, plan=plan(18, {"events": {"OS": 5000}})))["/plan/looks/1"]
+    )
     refused(adapt(service, trial, plan=LONGER, after_stage=2), 409)
     ok(service.stage(trial, 2, 36), 201)
     refused(adapt(service, trial, plan=LONGER, after_stage=2), 409, "trial-ended")
@@ -150,7 +154,7 @@ def test_continue_lets_a_stopped_trial_go_on(service, design, effect):
 
 
 def test_a_binding_stop_is_for_good(service):
-    trial, _ = at_interim(service, design=DESIGN | {"futility": {"p_values": [0.01], "binding": True}})
+    trial, _ = at_interim(service, design=DESIGN | {"futility": {"p_values": [0.02], "binding": True}})
     refused(adapt(service, trial, **{"continue": True}), 409, "binding-futility")
 
 

@@ -5,12 +5,13 @@ import json
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
-from stagewise.registry.interim import assessments
+from stagewise.registry.interim import assessments, trial_conditional_power
 from stagewise.registry.plans import is_stopped, plan_in_force, plan_origin
 from stagewise.registry.stages import cutoff_of, recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
 from stagewise.schemas.calendar import Calendar
+from stagewise.schemas.interim import TrialConditionalPowerRequest
 from stagewise.schemas.plan import Plan, to_plan
 from stagewise.schemas.trials import RecordedStage
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
@@ -41,6 +42,8 @@ def record_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Adaptatio
     _check_turn(trial, stages, request)
     if request.plan:
         _check_plan(trial, stages, request.plan)
+        if trial.protocol.assumptions:  # Refuses an event count that is out of reach.
+            trial_conditional_power(trial, TrialConditionalPowerRequest(plan=request.plan))
     elif not is_stopped(trial, stages):
         raise invalid("/plan", "The trial goes on anyway, so this would change nothing. Give the new plan.")
     place = {"number": len(trial.signed(AdaptationRow)) + 1, "after_stage": request.after_stage}

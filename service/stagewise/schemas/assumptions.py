@@ -88,7 +88,7 @@ def to_assumptions(
 def by_piece(value: float | list[float], breaks: list[float] | None, pointer: str) -> tuple[float, ...]:
     pieces = len(breaks or []) + 1
     if isinstance(value, list) and len(value) != pieces:
-        raise invalid(pointer, f"Give {pieces} value(s): one more than there are `breaks`.")
+        raise invalid(pointer, f"Give {pieces} value(s), or {len(value) - 1} `breaks` between them.")
     return tuple(value) if isinstance(value, list) else (value,) * pieces
 
 
@@ -139,7 +139,8 @@ def assumptions_from_medians(request: MediansRequest) -> FromMedians:
             rates.append(rates_from_medians(arm.median_pfs, arm.median_os, arm.death_share))
             if rates[0][1] == 0 < arm.death_share:
                 raise invalid(
-                    "/death_share", "The control's share is 0, so no hazard ratio gives this. Raise that."
+                    "/death_share",
+                    "No hazard ratio turns the control's share of 0 into this. Make both 0, or neither.",
                 )
             if max(rates[-1]) > 1e9 or any(a > 1e9 * b for a, b in zip(rates[-1], rates[0], strict=True)):
                 raise invalid(

@@ -11,6 +11,7 @@ from stagewise.schemas.design import Design, to_design
 from stagewise.schemas.plan import Plan, Power, date_at, from_plan, to_plan
 from stagewise.settings import Limits
 from stagewise.stats.planning import hazards, schedule
+from stagewise.stats.planning.medians import implied_medians
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.power import Projection, project, projection_warnings
 from stagewise.stats.planning.sample_size import Size, Unknown, solve_size
@@ -52,6 +53,9 @@ class PowerResult(Result):
     stages: list[ExpectedStage]
     expected_patients: float
     expected_duration: float
+    medians: dict[str, dict[str, float | None]]
+    """What the assumptions imply, by arm and endpoint: a check on the rates and their unit. Null if far beyond
+    the trial's end."""
     warnings: list[Caution]
 
 
@@ -125,6 +129,7 @@ def _power(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -> 
         stages=scenario.stages(projection),
         expected_patients=projection.ending @ projection.patients,
         expected_duration=projection.ending @ projection.times,
+        medians=implied_medians(outlook.test, outlook.assumptions, 10 * projection.times[-1]),
         warnings=scenario.warnings(plan, projection),
     )
 
@@ -149,7 +154,7 @@ def compute_sample_size(request: SampleSizeRequest, limits: Limits) -> SampleSiz
             patients=round(size.plan.accrual.patients),
             patients_per_arm=size.patients_per_arm,
             accrual_duration=duration,
-            follow_up=look_times(outlook, size.plan)[-1] - duration,
+            follow_up=max(look_times(outlook, size.plan)[-1] - duration, 0.0),
         )
 
     def alone(endpoint: int) -> TrialSize | None:
@@ -159,9 +164,16 @@ def compute_sample_size(request: SampleSizeRequest, limits: Limits) -> SampleSiz
             return None
 
     joint = solve_size(*problem)
+    result = _power(scenario, outlook, joint.plan)
+    if request.solve_for == "patients" and joint.plan.accrual.duration < scenario.plan.accrual.duration:
+        message = "The final look comes before the planned end of accrual, so accrual was ended there."
+        result.warnings.append(Caution(code="accrual_shortened", message=message))
+    if result.power > request.power + 0.01:
+        message = "The power is above the target: anything smaller leaves no room for the looks as planned."
+        result.warnings.append(Caution(code="power_above_target", message=message))
     return SampleSize(
         **dict(described(joint)),
-        **dict(_power(scenario, outlook, joint.plan)),
+        **dict(result),
         plan=scenario.write_plan(joint.plan),
         single_endpoint={name: alone(e) for e, name in enumerate(scenario.design.test.model.endpoints)},
     )

@@ -1,14 +1,19 @@
-"""Constant illness-death hazards from the figures that clinicians know."""
+"""Between hazards and the medians that clinicians know."""
+
+from dataclasses import replace
 
 import numpy as np
 import scipy
 from scipy import special
 
 from stagewise.errors import invalid
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.moments import CELLS, make_grid
+from stagewise.stats.score import LogRank
 
 
 def rates_from_medians(median_pfs: float, median_os: float, death_share: float) -> tuple[float, float, float]:
-    """The rates of progression, of death before progression, and of death after it."""
+    """The constant rates of progression, of death before progression, and of death after it."""
     leaving = float(np.log(2)) / median_pfs
     progression, direct = leaving * (1 - death_share), leaving * death_share
     if median_os <= median_pfs:
@@ -36,3 +41,17 @@ def rates_from_medians(median_pfs: float, median_os: float, death_share: float) 
     if surplus(fast) > 0:
         raise invalid("/median_os", "Median OS is too close to median PFS. Raise it.")
     return progression, direct, float(scipy.optimize.brentq(surplus, 0, fast, xtol=1e-300, maxiter=500))
+
+
+def implied_medians(
+    test: LogRank, assumptions: Assumptions, horizon: float
+) -> dict[str, dict[str, float | None]]:
+    """The median time to each endpoint's first event, by arm; None if it is beyond `horizon`."""
+    grid = make_grid(replace(test, hits="first"), replace(assumptions, dropout_rate=0.0), horizon, CELLS)
+    occupied = grid.occupy(grid.starting()) / grid.shares[:, None]
+    medians: dict[str, dict[str, float | None]] = {arm: {} for arm in test.arms}
+    for e, endpoint in enumerate(test.model.endpoints):
+        for arm, survival in zip(test.arms, (occupied @ (grid.graph.risk >> e & 1)).T, strict=True):
+            crosses = survival[-1] < 0.5 and grid.graph.risk[0] >> e & 1
+            medians[arm][endpoint] = float(np.interp(-0.5, -survival, grid.middles)) if crosses else None
+    return medians

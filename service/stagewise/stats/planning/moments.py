@@ -143,10 +143,10 @@ def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) 
                 pointer, f"Look {number + 1}, at time {time:.4g}, comes before any accrual. Move it."
             )
         if time <= times[-1]:
+            when = "has its events" if isinstance(look, AtEvents) else f"falls at time {time:.6g},"
             raise invalid(
                 pointer,
-                f"Look {number + 1} falls at time {time:.4g}, not after the look before it at {times[-1]:.4g}. "
-                "Move it later.",
+                f"Look {number + 1} {when} no later than the look before it, at {times[-1]:.6g}. Move it later.",
             )
         times.append(time)
     return times[1:]

@@ -77,7 +77,7 @@ def projection_warnings(
     for number, new_events in enumerate(projection.moments.increments().events, done + 1):
         yield from sparse_warnings(test, new_events, number)
     yield from small_trial_warnings(np.round(projection.patients[-1] * shares))
-    if accrual.duration > projection.times[-1] * (1 + 1e-9):
+    if accrual.patients - accrual.entered(projection.times[-1]) > len(shares):
         yield Notice(
             "accrual_outlasts_trial", "Accrual goes on after the final look; those patients never count."
         )

@@ -59,15 +59,20 @@ class Stretch:
 
     accrual: Accrual
     extend: Extend
-    follow_up: float
+    follow_up: float | Floats
     shares: Floats
 
     def at(self, interim_time: float, extension: float) -> tuple[Accrual, list[float]]:
-        left = extension + (self.follow_up if self.extend == "accrual" else 0.0)
-        duration = interim_time + extension
-        if self.extend == "follow_up":
-            duration = min(duration, self.accrual.duration)
-        return self.accrual.lasting(duration), (interim_time + self.shares * left).tolist()
+        duration, times = self.ends(np.array(interim_time), np.array(extension))
+        return self.accrual.lasting(float(duration)), times.tolist()
+
+    def ends(self, interim_time: Floats, extension: Floats) -> tuple[Floats, Floats]:
+        """When accrual ends, and the looks to come along a new last axis. Takes stacks of trials."""
+        if self.extend == "accrual":
+            duration, left = interim_time + extension, extension + self.follow_up
+        else:
+            duration, left = np.full_like(extension, self.accrual.duration), extension
+        return duration, interim_time[..., None] + self.shares * left[..., None]
 
 
 def stretch_of(plan: Plan, interim_time: float, times: list[float], rule: Rule) -> Stretch:
@@ -91,6 +96,10 @@ def stretch_of(plan: Plan, interim_time: float, times: list[float], rule: Rule) 
     # Pieces beyond the planned end were never planned rates.
     pieces = len(accrual.curve[0]) - 1
     accrual = replace(accrual, rates=accrual.rates[:pieces], breaks=accrual.breaks[: pieces - 1])
+    if rule.extend == "accrual" and accrual.rates[-1] == 0:
+        raise invalid(
+            "/plan/accrual/rate", "The last rate is 0, so a longer accrual adds nobody. End it sooner."
+        )
     shares = (np.array(times) - interim_time) / (times[-1] - interim_time)
     return Stretch(accrual, rule.extend, follow_up, shares)
 

@@ -55,6 +55,11 @@ def solve_size(
     patients = _smallest(
         power, target, len(shares), guess, max_patients, f"size up to {max_patients} patients"
     )
+    solved = _with(plan, unknown, patients)
+    if (final := look_times(outlook, solved)[-1]) < solved.accrual.duration:
+        # Nobody who would enter after the final look is needed.
+        plan = replace(solved, accrual=solved.accrual.lasting(final))
+        patients = plan.accrual.patients
     per_arm = np.ceil(patients * shares - 1e-6).astype(int).tolist()
     return Size(_with(plan, unknown, sum(per_arm)), per_arm)
 
@@ -103,7 +108,7 @@ def _smallest(
             raise invalid(
                 "/power",
                 f"No {what} reaches a power of {target}; the best found is {max(reached):.3f}. Lower the "
-                "power, assume a larger effect, or hold the looks later.",
+                "power, or check that the assumptions give events and an effect by the looks.",
             )
         below = above = ladder[enough[0]]
     while shortfall(below) <= 0:
