@@ -19,6 +19,13 @@ services:
     ports:
       - 127.0.0.1:8000:8000
 
+  worker: # docker compose up --scale worker=4
+    <<: *stagewise
+    command: ["stagewise", "worker"]
+    environment: *database
+    healthcheck:
+      disable: true
+
   database:
     image: postgres:15
     restart: unless-stopped

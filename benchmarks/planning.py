@@ -3,8 +3,7 @@
 import json
 from pathlib import Path
 
-from common import median_seconds, print_machine, r_seconds
-
+from benchmarks.common import median_seconds, print_machine, r_seconds
 from stagewise import stats
 from stagewise.schemas.power import SampleSizeRequest, compute_sample_size
 from stagewise.schemas.sequential import SequentialDesign, compute_boundaries

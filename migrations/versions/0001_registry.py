@@ -1,4 +1,4 @@
-"""Keys, trials, the audit trail, patients and stages."""
+"""The registry."""
 
 from typing import Any
 
@@ -103,3 +103,22 @@ def upgrade() -> None:
         integer("go_on"),
         sa.Column("assessment", sa.Integer),
     )
+    op.create_table(
+        "simulations",
+        *map(text, ("id", "key_id", "created_at", "status", "request", "software_version")),
+        integer("chunks"),
+        text("result", nullable=True),
+        text("error", nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_index("ix_simulations_key_id", "simulations", ["key_id"])
+    op.create_index("ix_simulations_status", "simulations", ["status"])
+    op.create_table(
+        "simulation_chunks",
+        text("simulation_id"),
+        integer("number"),
+        text("tally"),
+        sa.PrimaryKeyConstraint("simulation_id", "number"),
+        sa.ForeignKeyConstraint(["simulation_id"], ["simulations.id"]),
+    )
+    op.create_table("workers", text("id"), text("seen_at"), sa.PrimaryKeyConstraint("id"))

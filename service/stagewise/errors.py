@@ -47,6 +47,10 @@ class TooLarge(Refusal):
     status = 413
 
 
+class TooMuchQueued(Refusal):
+    status = 429
+
+
 class InvalidInput(Refusal, ValueError):
     status = 422
 

@@ -16,12 +16,16 @@ class Limits(BaseSettings):
     max_endpoints: int = Field(6, ge=1, le=12)
     max_arms: int = Field(6, ge=2, le=100)
     max_stages: int = Field(10, ge=1, le=100)
+    max_runs: int = Field(1_000_000, ge=1)
 
 
 class Settings(Limits):
     database_url: str = "sqlite:///stagewise.db"
     admin_key: SecretStr | None = Field(None, min_length=32)
     stale_after_days: float = Field(180, gt=0)
+    max_queued_simulations: int = Field(10, ge=1)
+    run_jobs: bool = True
+    worker_timeout_seconds: float = Field(15, ge=1)
 
 
 # For what is already stored: it must still open after an operator has lowered a limit.

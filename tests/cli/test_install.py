@@ -29,6 +29,7 @@ def test_a_wheel(start, programs, tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path / "dist", ROOT], check=True)
     subprocess.run([programs / "pip", "install", "-q", *(tmp_path / "dist").glob("*.whl")], check=True)
     check_serves(start, programs)
+    subprocess.run([programs / "stagewise", "validate"], cwd=tmp_path, check=True)
 
 
 def test_pip_install_from_git(start, programs):

@@ -1,6 +1,11 @@
 import numpy as np
 import pytest
 
+from stagewise import stats
+from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.design import to_design
+from stagewise.schemas.patients import to_cohort
+from stagewise.settings import Limits
 from tests.support.patients import DESIGN, illness_death, patient
 from tests.support.scenarios import NO_EFFECT, RULE, assume, plan, scenario
 from tests.support.service import Service, faults, ok, refused
@@ -62,7 +67,6 @@ def test_real_accrual_and_states_are_used(service):
     found = conditional(service, trial)
     assert (found["patients_going_on"], found["patients_lost"], found["stages"][0]["patients"]) == (20, 1, 21)
     assert found["stages"][0]["events"]["PFS"] == pytest.approx(10 + 10 * (1 - np.exp(-0.359 * 2)), abs=0.1)
-    assert found["conditional_power"] == pytest.approx(found["conditional_error"])
 
 
 def test_estimates_are_events_over_exposure_and_fall_back_where_there_are_none(service):
@@ -154,10 +158,52 @@ def test_continue_lets_a_stopped_trial_go_on(service, design, effect):
 
 
 def test_a_binding_stop_is_for_good(service):
-    trial, _ = at_interim(service, design=DESIGN | {"futility": {"p_values": [0.02], "binding": True}})
+    trial, _ = at_interim(
+        service, design=DESIGN | {"alpha": 0.01, "futility": {"p_values": [0.02], "binding": True}}
+    )
     refused(adapt(service, trial, **{"continue": True}), 409, "binding-futility")
 
 
 def test_a_bad_plan_is_refused_at_registration(service):
     body = {"name": "x", "design": DESIGN, "plan": plan(36, 18)}
     assert list(faults(service.statistician.post("/v1/trials", json=body))) == ["/plan/looks/1"]
+
+
+def test_conditional_power_agrees_with_continuing_that_same_trial(sqlite_url):
+    """The continuation is drawn here, apart from the package's simulator. Accrual ran behind its plan."""
+    rates = np.array([[0.284, 0.075, 0.128], [0.284 / 1.5, 0.075, 0.128 * 0.8]])
+    patients = illness_death(400, seed=3, accrual=24)
+    with Service(sqlite_url) as service:
+        trial, stage = at_interim(service, patients, plan=plan(rate=25, duration=24))
+        found = conditional(service, trial)
+    request = AnalysisRequest.model_validate({"design": DESIGN, "patients": patients})
+    design = to_design(request.design, Limits())
+    whole = to_cohort(request.patients, design.test, "months", Limits()).histories
+    recorded, known = stats.analyse(design, whole, [18])[0].cumulative, stats.cut(whole, 18).histories
+    assert (stage["decision"], len(known)) == ("continue", 300)
+
+    rng, runs, rejections = np.random.default_rng(0), 3000, 0
+    arm, state = np.append(known.arm, np.arange(150) % 2), np.append(known.last_state, np.zeros(150, int))
+    age, past = np.append(known.end, np.zeros(150)), np.full((450, 2), np.inf)
+    past[known.owner, known.targets - 1] = known.times
+    for _ in range(runs):
+        progression, death, later = rng.exponential(1 / rates[arm]).T
+        times, progresses = past.copy(), (state == 0) & (progression < death)
+        times[progresses, 0] = (age + progression)[progresses]
+        wait = np.where(state == 1, later, np.where(progresses, progression + later, death))
+        times[state < 2, 1] = (age + wait)[state < 2]
+        happened = np.isfinite(times)
+        histories = stats.Histories(
+            arm=arm,
+            stratum=np.zeros(450, int),
+            entry=np.append(known.entry, rng.uniform(18, 24, 150)),
+            initial=np.zeros(450, int),
+            end=times[:, 1].copy(),
+            known_until=np.full(450, np.inf),
+            first=np.append(0, happened.sum(axis=1).cumsum()),
+            times=times[happened],
+            targets=np.nonzero(happened)[1] + 1,
+        )
+        rejections += stats.analyse_stage(design, histories, 36, [recorded]).decision == "reject"
+    assert 0.2 < found["conditional_power"] < 0.95
+    assert found["conditional_power"] == pytest.approx(rejections / runs, abs=4 * 0.5 / np.sqrt(runs))

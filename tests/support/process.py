@@ -26,7 +26,7 @@ def run(*arguments, cwd=None, **settings):
     )
 
 
-def wait_for(condition, seconds=120):
+def wait_for(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "The condition did not come true."

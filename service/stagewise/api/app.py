@@ -1,5 +1,6 @@
 """The application, put together."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fastapi import FastAPI
@@ -16,6 +17,7 @@ from stagewise.api.routes import (
     patients,
     planning,
     record,
+    simulations,
     stages,
     trials,
 )
@@ -32,7 +34,7 @@ the statistician's key serves for all but *Administration*.
 The test has no direction: a rejection says that the arms differ, not that a treatment is better.
 """
 
-_ROUTERS = (planning, computation, trials, patients, stages, interim, record, keys, health)
+_ROUTERS = (planning, simulations, computation, trials, patients, stages, interim, record, keys, health)
 
 
 class Stagewise(FastAPI):
@@ -44,7 +46,8 @@ class Stagewise(FastAPI):
         return spec
 
 
-def create_app(settings: Settings, database: Database) -> FastAPI:
+def create_app(settings: Settings, database: Database, wake: Callable[[], None] = lambda: None) -> FastAPI:
+    """`wake` tells this process's job runner, if it has one, that there is new work."""
     app = Stagewise(
         title="Stagewise",
         version=__version__,
@@ -59,7 +62,7 @@ def create_app(settings: Settings, database: Database) -> FastAPI:
         # Traces would carry paths and error texts, and with them patients' ids, outside the firewall.
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.settings, app.state.database = settings, database
+    app.state.settings, app.state.database, app.state.wake = settings, database, wake
     for module in _ROUTERS:
         app.include_router(module.router)
     install_problem_handlers(app)

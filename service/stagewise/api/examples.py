@@ -54,3 +54,4 @@ ADAPTATION = {
     "reason": "Promising zone: accrue for longer",
     "plan": demo.PLAN | {"accrual": {"rate": 20, "duration": 30}},
 }
+SIMULATION = {**POWER, "rule": demo.RULE, "runs": 10_000, "seed": 1}

@@ -8,11 +8,10 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from sqlalchemy.exc import InterfaceError, OperationalError
-from sqlalchemy.exc import TimeoutError as PoolTimeout
 from starlette.exceptions import HTTPException
 
 from stagewise.errors import Fault, InvalidInput, Refusal
+from stagewise.registry.database import DATABASE_AWAY
 from stagewise.schemas.common import Result, fault_from
 
 MEDIA_TYPE = "application/problem+json"
@@ -92,5 +91,5 @@ def install_problem_handlers(app: FastAPI) -> None:
         detail = "The database cannot be reached or is busy. Try again; a repeated write is harmless."
         return problem(503, "database-unavailable", detail, {"Retry-After": "5"})
 
-    for error_type in (OperationalError, InterfaceError, PoolTimeout):
+    for error_type in DATABASE_AWAY:
         app.add_exception_handler(error_type, database_away)

@@ -1,15 +1,26 @@
-"""What the commands share: settings, and refusals as plain messages."""
+"""What the commands share: settings, files, tables, and refusals as plain messages."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from pydantic import ValidationError
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Column, Table
+from rich.text import Text
 
 from stagewise.errors import Fault, InvalidInput, Refusal
 from stagewise.settings import Settings
 
+if TYPE_CHECKING:
+    from stagewise.schemas.common import Caution
+
 REFUSED = 2
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, as the API would.")]
 
 
 @contextmanager
@@ -39,3 +50,46 @@ def read_settings() -> Settings:
     except ValidationError as error:
         faults = [Fault(f"STAGEWISE_{str(e['loc'][0]).upper()}: {e['msg']}.") for e in error.errors()]
         raise InvalidInput(faults) from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise Refusal("unreadable-file", f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > limit:
+        raise Refusal("file-too-large", f"{path} is over {limit} bytes. Raise STAGEWISE_MAX_BODY_BYTES.")
+    return content
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise Refusal("unwritable-file", f"Cannot write {path}: {error.strerror}.") from None
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Cells are plain text, whatever markup a user's names may look like."""
+    table = Table(
+        *(Column(Text(name)) for name in header), title=Text(title), title_justify="left", box=box.SIMPLE_HEAD
+    )
+    for row in rows:
+        table.add_row(
+            *(Text("-" if x is None else f"{x:.5g}" if isinstance(x, float) else str(x)) for x in row)
+        )
+    console = Console()
+    Console(width=None if console.is_terminal else 200).print(table)
+
+
+def print_warnings(warnings: Iterable["Caution"]) -> None:
+    for warning in warnings:
+        typer.echo(f"Warning: {warning.message}")
+
+
+@contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    with Progress(console=Console(stderr=True)) as progress:
+        task = progress.add_task(label, total=total)
+        yield lambda done: progress.advance(task, done)

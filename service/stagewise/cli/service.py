@@ -1,7 +1,11 @@
 """Commands that run the service."""
 
 import json
+import signal
 import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,6 +16,7 @@ from stagewise.logs import configure_logging
 from stagewise.settings import Settings
 
 if TYPE_CHECKING:
+    from stagewise.jobs.runner import Runner
     from stagewise.registry.database import Database
 
 
@@ -24,6 +29,7 @@ def serve(
     import uvicorn
 
     from stagewise.api.app import create_app
+    from stagewise.jobs.runner import Runner
 
     configure_logging()
     with plain_errors():
@@ -31,14 +37,41 @@ def serve(
         listener = _bind(host, port)
         database = open_database(settings)
         _issue_keys(database, settings, demo)
-    server = uvicorn.Server(uvicorn.Config(create_app(settings, database), log_config=None, access_log=False))
+    runner = Runner(database, settings)
+    app = create_app(settings, database, runner.wake)
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False))
     listener.listen()
     address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
     typer.echo(f"Stagewise is at {address} (Swagger UI: {address}/docs)")
-    try:
+    if settings.run_jobs:
+        runner.start()
+    with _until_stopped(runner):
         server.run([listener])
+
+
+def worker() -> None:
+    """Run jobs only. With PostgreSQL, any number of workers on any machines share the work."""
+    from stagewise.jobs.runner import Runner
+
+    configure_logging()
+    with plain_errors():
+        settings = read_settings()
+        runner = Runner(open_database(settings), settings)
+    runner.start()
+    typer.echo(f"Worker {runner.id} has started")
+    with _until_stopped(runner):
+        threading.Event().wait()
+
+
+@contextmanager
+def _until_stopped(runner: "Runner") -> Iterator[None]:
+    """SIGTERM ends the process as Ctrl-C does, so that its work is handed on at once."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
     finally:
-        database.close()
+        runner.stop()
 
 
 def openapi() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy.orm import Session
 
-from stagewise.registry import adaptations, interim, keys, patients, stages, trials
+from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
 from stagewise.registry.tables import TrialRow
@@ -15,10 +15,12 @@ from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
+from stagewise.schemas.simulation import SimulationRequest, to_simulation
 from stagewise.schemas.trials import Protocol, StageRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
+_STATISTICIAN = "demo-statistician"
 START, INTERIM = date(2021, 1, 1), "2022-07-03"
 _SEED = 12  # Chosen for the story: the interim result lands in the promising zone.
 DESIGN: dict[str, Any] = {
@@ -54,8 +56,9 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
         running = _to_interim(session, settings, RUNNING, "Demo, at its interim look (simulated patients)")
         newcomer = Patient.model_validate({"id": UNEVENTFUL, "arm": "control", "entry": "2022-08-05"})
         patients.write_patients(running, [newcomer], None)
+        _simulate(session, settings)
     return {
-        "statistician": _key(session, "demo-statistician", "statistician"),
+        "statistician": _key(session, _STATISTICIAN, "statistician"),
         "admin": _key(session, "demo-admin", "admin"),
         "sponsor": _key(session, SPARE_KEY, "sponsor"),
     }
@@ -64,6 +67,13 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
 def _key(session: Session, key_id: str, role: Role) -> str:
     request = KeyRequest(name=f"demo {role}", role=role)
     return keys.create_key(session, keys.SYSTEM.author, request, keys.new_secret(), key_id).key
+
+
+def _simulate(session: Session, settings: Settings) -> None:
+    request = SimulationRequest.model_validate({**PROTOCOL, "runs": 2000, "seed": 1})
+    simulations.submit(
+        session, settings, _STATISTICIAN, request, to_simulation(request, settings).chunks, FINISHED
+    )
 
 
 def _to_interim(session: Session, settings: Settings, trial_id: str, name: str) -> OpenTrial:

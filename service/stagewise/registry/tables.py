@@ -7,7 +7,7 @@ text, so that both databases give back exactly the bytes that were hashed, with 
 from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy import ForeignKeyConstraint, MetaData, Text
+from sqlalchemy import ForeignKey, ForeignKeyConstraint, MetaData, Text
 from sqlalchemy.orm import DeclarativeBase, Mapped, declared_attr, mapped_column
 
 
@@ -146,3 +146,36 @@ class AdaptationRow(Evidence):
     plan: Mapped[str | None]
     go_on: Mapped[int]
     assessment: Mapped[int | None]
+
+
+class SimulationRow(Base):
+    __tablename__ = "simulations"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    key_id: Mapped[str] = mapped_column(index=True)
+    created_at: Mapped[str]
+    status: Mapped[str] = mapped_column(index=True)
+    request: Mapped[str]
+    software_version: Mapped[str]
+    chunks: Mapped[int]
+    result: Mapped[str | None]
+    error: Mapped[str | None]
+
+
+class ChunkRow(Base):
+    """Kept until its simulation ends."""
+
+    __tablename__ = "simulation_chunks"
+
+    simulation_id: Mapped[str] = mapped_column(ForeignKey("simulations.id"), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    tally: Mapped[str]
+
+
+class WorkerRow(Base):
+    """A process that runs jobs, and when it last showed life."""
+
+    __tablename__ = "workers"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    seen_at: Mapped[str]

@@ -23,6 +23,13 @@ class QuadraticForm(NamedTuple):
 
 def quadratic_form(score: Floats, covariance: Floats, cumulative: Floats) -> QuadraticForm:
     """U' V+ U over the clearly positive eigen-directions of V, an increment of `cumulative`."""
+    if covariance.shape[-1] == 2:
+        # The commonest case by its formula, where that is safe: simulation needs it millions of times.
+        a, b, c = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+        determinant, size = a * c - b * b, a + c + cumulative[..., 0, 0] + cumulative[..., 1, 1]
+        if np.all((a > 0) & (determinant > 1e-6 * size**2 + _ABSOLUTE_ZERO)):
+            x, y = score[..., 0], score[..., 1]
+            return QuadraticForm((c * x * x - 2 * b * x * y + a * y * y) / determinant, np.full(a.shape, 2))
     values, vectors = np.linalg.eigh(covariance)
     scale = np.maximum(np.abs(values).max(axis=-1), np.abs(cumulative).max(axis=(-2, -1)))
     positive = values > _RELATIVE_ZERO * scale[..., None] + _ABSOLUTE_ZERO

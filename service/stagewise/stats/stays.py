@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagewise.stats.arrays import Floats, Ints, compiled
+from stagewise.stats.arrays import Codes, Floats, Ints, compiled
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import Hits, Model
 
@@ -18,7 +18,7 @@ class Stays(NamedTuple):
     """A patient's stays are consecutive. Each covers (start, stop]; the first covers time 0 too."""
 
     stop: Floats
-    rows: np.ndarray[tuple[int, ...], np.dtype[np.int32]]
+    rows: Codes
 
     @property
     def start(self) -> Floats:

@@ -47,7 +47,8 @@ def occupy(graph: Graph, hazards: Floats, retained: Floats, inflow: Floats, tole
             total = 0.0
             for edge in range(len(edge_from)):
                 if held[edge_from[edge]] > 1e-200:
-                    total = hazards[cell, arm].sum()
+                    for transition in range(hazards.shape[2]):
+                        total += hazards[cell, arm, transition]
                     break
             steps = int(total / 2) + 1
             for _ in range(steps):
@@ -76,8 +77,20 @@ def occupy(graph: Graph, hazards: Floats, retained: Floats, inflow: Floats, tole
 
 
 @compiled
+def flows_of(graph: Graph, hazards: Floats, occupied: Floats) -> Floats:
+    """The expected moves by [cell, arm, edge]."""
+    flows = np.empty((len(hazards), hazards.shape[1], len(graph.edge_from)))
+    for edge in range(len(graph.edge_from)):
+        held, transition = graph.edge_from[edge], graph.edge_transition[edge]
+        for cell in range(len(hazards)):
+            for arm in range(hazards.shape[1]):
+                flows[cell, arm, edge] = occupied[cell, arm, held] * hazards[cell, arm, transition]
+    return flows
+
+
+@compiled
 def expected_terms(
-    graph: Graph, hazards: Floats, occupied: Floats, middles: Floats, weights: WeightTable, d: int
+    graph: Graph, flows: Floats, occupied: Floats, middles: Floats, weights: WeightTable, d: int
 ) -> Floats:
     """Each cell's drift, covariance (flattened) and events, side by side.
 
@@ -100,14 +113,14 @@ def expected_terms(
                             at_risk[graph.state[c], e, f, arm] += occupied[cell, arm, c]
                             at_risk[graph.state[c], e, f, arms] += occupied[cell, arm, c]
         if tracks_survival:
-            _half_step_of_survival(graph, hazards[cell], occupied[cell], pooled)
+            _half_step_of_survival(graph, flows[cell], occupied[cell], pooled)
             survival *= pooled
 
         for edge in range(len(graph.edge_from)):
             c, hit = graph.edge_from[edge], graph.edge_hit[edge]
             state, target, events = graph.state[c], graph.state[graph.edge_to[edge]], 0.0
             for arm in range(arms):
-                events += occupied[cell, arm, c] * hazards[cell, arm, graph.edge_transition[edge]]
+                events += flows[cell, arm, edge]
             if hit == 0 or events < 1e-150:
                 continue
             active[state], weight = True, 1.0
@@ -117,9 +130,8 @@ def expected_terms(
                 if hit >> e & 1:
                     terms[cell, size + size * size + e] += events
                     for arm in range(1, arms):
-                        own = occupied[cell, arm, c] * hazards[cell, arm, graph.edge_transition[edge]]
                         share = at_risk[state, e, e, arm] / at_risk[state, e, e, arms]
-                        terms[cell, (arm - 1) * d + e] += weight * (own - share * events)
+                        terms[cell, (arm - 1) * d + e] += weight * (flows[cell, arm, edge] - share * events)
                     for f in range(e, d):
                         tied[state, e, f, 0] += weight * weight * events * (hit >> f & 1)
 
@@ -137,16 +149,14 @@ def expected_terms(
 
 
 @compiled
-def _half_step_of_survival(graph: Graph, hazards: Floats, occupied: Floats, factor: Floats) -> None:
+def _half_step_of_survival(graph: Graph, flows: Floats, occupied: Floats, factor: Floats) -> None:
     """What half a cell does to the pooled product-limit estimate of each transition out of the first state."""
     factor[:] = 0
     for edge in range(len(graph.edge_from)):
         c = graph.edge_from[edge]
         if graph.state[c] == 0:
             for arm in range(len(occupied)):
-                factor[graph.state[graph.edge_to[edge]]] += (
-                    occupied[arm, c] * hazards[arm, graph.edge_transition[edge]]
-                )
+                factor[graph.state[graph.edge_to[edge]]] += flows[arm, edge]
     in_first_state = 1e-300
     for c in range(len(graph.state)):
         if graph.state[c] == 0:

@@ -10,7 +10,7 @@ import scipy
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.chi_square import quadratic_form
-from stagewise.stats.planning.expectation import expected_terms, occupy, sum_terms, tame
+from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
 from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.hazards import Assumptions, Hazard
 from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, fixed_time
@@ -39,8 +39,8 @@ class Moments(NamedTuple):
     def noncentralities(self, components: slice = slice(None)) -> Floats:
         """Of the stages between consecutive times."""
         drift, covariance, _ = self.increments()
-        block = (slice(None), components, components)
-        return quadratic_form(drift[:, components], covariance[block], self.covariance[1:][block]).statistic
+        block = (..., components, components)
+        return quadratic_form(drift[..., components], covariance[block], self.covariance[1:][block]).statistic
 
 
 class Outlook(Protocol):
@@ -78,9 +78,12 @@ class Grid:
     def occupy(self, inflow: Floats) -> Floats:
         return occupy(self.graph, self.hazards, self.retained, inflow, 1e-11)
 
-    def terms(self, occupied: Floats) -> Floats:
+    def flows(self, occupied: Floats) -> Floats:
+        return flows_of(self.graph, self.hazards, occupied)
+
+    def terms(self, occupied: Floats, flows: Floats) -> Floats:
         weights, d = weight_table(self.test.model, self.test.weights), len(self.test.model.endpoints)
-        return expected_terms(self.graph, self.hazards, occupied, self.middles, weights, d)
+        return expected_terms(self.graph, flows, occupied, self.middles, weights, d)
 
 
 def make_grid(
@@ -118,7 +121,8 @@ class PlannedOutlook:
         horizon = horizon_for(max(times))
         if horizon not in self._tables:
             grid = make_grid(self.test, self.assumptions, horizon, CELLS)
-            self._tables[horizon] = grid.nodes, grid.terms(grid.occupy(grid.starting()))
+            occupied = grid.occupy(grid.starting())
+            self._tables[horizon] = grid.nodes, grid.terms(occupied, grid.flows(occupied))
         nodes, terms = self._tables[horizon]
         totals = np.empty((len(times), terms.shape[1]))
         for time, total in zip(times, totals, strict=True):

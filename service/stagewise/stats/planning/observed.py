@@ -1,7 +1,7 @@
 """The outlook from an interim look: the real patients in their states, and the accrual still to come.
 
-The risk sets at a later look are those observed, plus those expected. Drift and covariance are the test's
-sums with the assumed hazards on these risk sets, so with no effect the drift is exactly 0.
+The events and risk sets at a later look are those observed, plus those expected. The observed events count
+again, because the risk sets that they are compared with grow as more patients are followed that far.
 """
 
 from collections.abc import Sequence
@@ -40,6 +40,7 @@ _GROUPS, _MOST_VALUES = 100, 5_000_000
 class _Tables(NamedTuple):
     grid: Grid
     past: Floats
+    past_flows: Floats
     past_terms: Floats
     new_patient: Floats
     group_entry: Floats
@@ -115,12 +116,11 @@ class ObservedOutlook:
             return tables.past_terms
         grid = tables.grid
         followed = np.clip((time - tables.group_entry[:, None] - grid.nodes[:-1]) / np.diff(grid.nodes), 0, 1)
-        occupied = (
-            tables.past
-            + np.einsum("gm,gmac->mac", followed, tables.group_future)
-            + self._new_patients(accrual, time - grid.middles)[:, None, None] * tables.new_patient
+        new_patients = self._new_patients(accrual, time - grid.middles)[:, None, None]
+        future = np.einsum("gm,gmac->mac", followed, tables.group_future) + new_patients * tables.new_patient
+        return np.asarray(
+            grid.terms(tables.past + future, tables.past_flows + grid.flows(future)).sum(axis=0)
         )
-        return np.asarray(grid.terms(occupied).sum(axis=0))
 
     def _tabulate(self, horizon: float) -> _Tables:
         graph, stay_class, last_class = self._classes
@@ -129,7 +129,7 @@ class ObservedOutlook:
         # New patients start in each state as often as those so far did.
         starts = np.bincount(stay_class[stays.rows[:, IS_FIRST] == 1], minlength=len(graph.state)) / len(h)
         new_patient = grid.occupy(grid.starting(starts))
-        past = _mean_at_risk(grid, stays, stay_class, new_patient.shape)
+        past, flows = _observed(grid, stays, stay_class, new_patient.shape)
 
         count = min(_GROUPS, len(self.going_on), max(_MOST_VALUES // past.size, 5))
         groups = np.array_split(self.going_on[np.argsort(h.entry[self.going_on])], count) if count else []
@@ -139,11 +139,11 @@ class ObservedOutlook:
             np.add.at(future[i], (nearest_node, h.arm[members], last_class[members]), 1.0)
             future[i] = grid.occupy(future[i])
         entry = np.array([h.entry[members].mean() for members in groups])
-        return _Tables(grid, past, grid.terms(past).sum(axis=0), new_patient, entry, future)
+        return _Tables(grid, past, flows, grid.terms(past, flows).sum(axis=0), new_patient, entry, future)
 
 
-def _mean_at_risk(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...]) -> Floats:
-    """The mean number of observed stays in each [cell, arm, class]."""
+def _observed(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """The mean number of stays in each [cell, arm, class], and the moves along each [cell, arm, edge]."""
     steps = np.zeros((shape[0] + 1, *shape[1:]))
     for times, sign in ((stays.start, 1.0), (stays.stop, -1.0)):
         cell = np.minimum(np.searchsorted(grid.nodes, times, side="right") - 1, shape[0] - 1)
@@ -151,4 +151,11 @@ def _mean_at_risk(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...
         np.add.at(steps, (cell, stays.rows[:, ARM], classes), sign * rest)
         np.add.at(steps, (cell + 1, stays.rows[:, ARM], classes), sign * (1 - rest))
     at_risk = np.cumsum(steps[:-1], axis=0)
-    return np.where(at_risk > 1e-9, at_risk, 0.0)
+    at_risk[at_risk < 1e-9] = 0
+    graph, flows = grid.graph, np.zeros((*shape[:2], len(grid.graph.edge_from)))
+    cell = np.clip(np.searchsorted(grid.nodes, stays.stop) - 1, 0, shape[0] - 1)
+    for edge, (held, target) in enumerate(zip(graph.edge_from, graph.state[graph.edge_to], strict=True)):
+        moved = (classes == held) & (stays.rows[:, NEXT_STATE] == target)
+        np.add.at(flows, (cell[moved], stays.rows[moved, ARM], edge), 1.0)
+        at_risk[:, :, held] += 1e-9 * flows[:, :, edge]  # Whoever moves was at risk, even at time 0.
+    return at_risk, flows

@@ -1,0 +1,135 @@
+"""Simulation beside rpact, through the HTTP job, and one large analysis beside survdiff.
+
+The sides of each ratio take turns over several rounds, since a shared machine's speed drifts.
+"""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import median_seconds, print_machine, r_seconds
+from stagewise import stats
+from tests.support.process import Server
+from tests.support.scenarios import NO_EFFECT, RULE, TOXICITY, assume, plan, scenario
+from tests.support.simulate import simulate
+
+PLAN = plan(patients=500, duration=24)
+WEIBULL = [{"rate": 0.15, "shape": 1.3}, {"rate": 0.1, "shape": 0.8}, {"rate": 0.1, "shape": 1.1}]
+CONSTANT = scenario(NO_EFFECT, PLAN)
+CASES = {
+    "Illness-death, constant": CONSTANT,
+    "Illness-death, Weibull": scenario(assume(WEIBULL, [1] * 3), PLAN),
+    "Efficacy-toxicity": scenario(
+        assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
+    ),
+    "Illness-death with the rule": CONSTANT | {"rule": RULE},
+}
+RPACT = (
+    "getSimulationSurvival(getDesignInverseNormal(kMax = 2, alpha = 0.05), lambda2 = 0.359, hazardRatio = 1,"
+    " accrualTime = c(0, 24), maxNumberOfSubjects = 500, plannedEvents = c(300, 480),"
+    " maxNumberOfIterations = 10000, seed = 1)"
+)
+ROUNDS = 5
+
+
+def seconds(work, clock=time.perf_counter):
+    start = clock()
+    work()
+    return clock() - start
+
+
+def against_rpact():
+    rates = {name: [] for name in ["rpact", *CASES]}
+    for body in CASES.values():
+        simulate(body, 1000)
+    for _ in range(ROUNDS):
+        rates["rpact"].append(10_000 / r_seconds(RPACT, repeats=1, cpu=True))
+        for name, body in CASES.items():
+            rates[name].append(
+                20_000 / seconds(lambda body=body: simulate(body, 20_000, threads=1), time.process_time)
+            )
+    median = {name: statistics.median(values) for name, values in rates.items()}
+    for name, rate in median.items():
+        print(f"{name}: {rate:.0f} trials per CPU second, {rate / median['rpact']:.1f} times rpact")
+    print(
+        f"With the rule: {median['Illness-death with the rule'] / median['Illness-death, constant']:.2f} of the rate"
+    )
+
+
+def cores_and_http(folder):
+    server = Server(folder)
+
+    def job():
+        started = server.admin.post("/v1/simulations", json=CONSTANT | {"runs": 100_000, "seed": 1}).json()
+        while server.admin.get(f"/v1/simulations/{started['id']}").json()["status"] != "done":
+            time.sleep(0.1)
+
+    ways = [
+        lambda: simulate(CONSTANT, 100_000, threads=1),
+        lambda: simulate(CONSTANT, 100_000, threads=2),
+        job,
+    ]
+    try:
+        job()
+        one, two, http = np.median([[seconds(way) for way in ways] for _ in range(ROUNDS)], axis=0)
+    finally:
+        server.kill()
+    print(f"100,000 runs: one core {one:.2f} s, two {two:.2f} s ({one / two:.2f} times as fast)")
+    print(f"Through the HTTP job: {http:.2f} s ({two / http:.0%} of the rate)")
+
+
+def memory():
+    for runs in (100_000, 1_000_000):
+        script = (
+            f"from benchmarks.simulation import *; simulate(CONSTANT, {runs});"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        print(
+            f"Peak memory at {runs} runs: {int(subprocess.check_output([sys.executable, '-c', script])) / 1024:.0f} MB"
+        )
+
+
+def one_analysis(count):
+    rng = np.random.default_rng(1)
+    progression, death, later, contact = rng.exponential([3.5, 13, 8, 40], (count, 4)).T
+    progresses = progression < death
+    times = np.column_stack(
+        [np.where(progresses, progression, np.inf), np.where(progresses, progression + later, death)]
+    )
+    seen, zeros = times <= contact[:, None], np.zeros(count, int)
+    histories = stats.Histories(
+        arm=np.arange(count) % 2,
+        stratum=zeros,
+        entry=np.zeros(count),
+        initial=zeros,
+        end=np.minimum(contact, times[:, 1]),
+        known_until=np.full(count, np.inf),
+        first=np.append(0, seen.sum(axis=1).cumsum()),
+        times=times[seen],
+        targets=np.nonzero(seen)[1] + 1,
+    )
+    design = stats.Design(
+        stats.LogRank(stats.PRESETS["illness_death"]),
+        stats.Sequential(stats.Combination("inverse_normal", (1.0,))),
+    )
+    ours = median_seconds(lambda: stats.analyse(design, histories), repeats=5)
+    data = f"library(survival); n <- {count}L; t <- rexp(n, 0.1); c <- rexp(n, 0.025); arm <- 1:n %% 2"
+    theirs = r_seconds("survdiff(Surv(pmin(t, c), t <= c) ~ arm)", data, repeats=3)
+    print(
+        f"One analysis of {count} patients: {ours:.3f} s, survdiff {theirs:.3f} s, {theirs / ours:.1f} times as fast"
+    )
+
+
+if __name__ == "__main__":
+    print_machine()
+    against_rpact()
+    with tempfile.TemporaryDirectory() as folder:
+        cores_and_http(Path(folder))
+    memory()
+    one_analysis(100_000)
+    one_analysis(1_000_000)

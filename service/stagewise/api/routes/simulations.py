@@ -1,0 +1,64 @@
+"""Simulations, which run as jobs."""
+
+from typing import Annotated
+
+from fastapi import Path, Request
+
+from stagewise.api import examples
+from stagewise.api.calls import Called
+from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
+from stagewise.api.parameters import example, showing
+from stagewise.registry import demo, simulations
+from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.common import Name
+from stagewise.schemas.simulation import SimulationJob, SimulationRequest, simulated_trial, to_simulation
+from stagewise.settings import UNLIMITED
+
+router = guarded_router("/simulations", "Simulation")
+
+SimulationId = Annotated[Name, Path(openapi_examples=showing(demo.FINISHED))]
+
+
+@router.post("", status_code=202, **operation(ALL_BUT_FEED, 429))
+def start_simulation(
+    body: Annotated[SimulationRequest, example(examples.SIMULATION)], call: Called, request: Request
+) -> SimulationJob:
+    """Simulate a design patient by patient, with the same test as a real analysis. Poll the returned `id`.
+
+    The same request and seed give the same result, whatever the number of workers.
+    """
+    chunks, key_id = to_simulation(body, call.settings).chunks, call.caller.author.id
+    job = call.store(lambda session: simulations.submit(session, call.settings, key_id, body, chunks))
+    request.app.state.wake()
+    call.response.headers["Location"] = f"/v1/simulations/{job.id}"
+    return job
+
+
+@router.get("/{simulation_id}", **operation(ALL_BUT_FEED))
+def read_simulation(simulation_id: SimulationId, call: Called) -> SimulationJob:
+    """A simulation's progress and, when it is done, its result. Only the key that started it sees it."""
+    with call.database.reading() as session:
+        return simulations.view(
+            session, simulations.own_simulation(session, call.caller.author.id, simulation_id)
+        )
+
+
+@router.get("/{simulation_id}/trials/{run}", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 409))
+def download_trial(
+    simulation_id: SimulationId, run: Annotated[int, Path(ge=1, openapi_examples=showing(1))], call: Called
+) -> AnalysisRequest:
+    """One of the simulated trials, counted from 1, as a body for `POST /v1/analyses`."""
+    with call.database.reading() as session:
+        request = simulations.request_of(
+            simulations.own_simulation(session, call.caller.author.id, simulation_id)
+        )
+    return simulated_trial(request, to_simulation(request, UNLIMITED), run)
+
+
+@router.delete("/{simulation_id}", **operation(ALL_BUT_FEED))
+def cancel_simulation(simulation_id: SimulationId, call: Called) -> SimulationJob:
+    """Cancel a simulation. One that has already ended stays as it is."""
+    with call.database.writing() as session:
+        row = simulations.own_simulation(session, call.caller.author.id, simulation_id)
+        simulations.set_status(session, simulation_id, "cancelled")
+        return simulations.view(session, row)

@@ -1,0 +1,83 @@
+"""Commands that simulate, with no server."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stagewise.cli.common import (
+    AsJson,
+    plain_errors,
+    print_table,
+    print_warnings,
+    progress_bar,
+    read_bytes,
+    read_settings,
+    write_text,
+)
+
+Threads = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Default: every core. The result is the same.")
+]
+
+
+def simulate(
+    file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/simulations.")],
+    threads: Threads = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a design on this machine."""
+    from stagewise.schemas.common import parse
+    from stagewise.schemas.documents import read_json
+    from stagewise.schemas.simulation import SimulationRequest, simulation_result, to_simulation
+
+    with plain_errors():
+        limits = read_settings()
+        request = parse(SimulationRequest, read_json(read_bytes(file, limits.max_body_bytes)))
+        simulation = to_simulation(request, limits)
+    with progress_bar("Simulating", simulation.runs) as advance:
+        result = simulation_result(simulation, simulation.run(threads, advance))
+    if as_json:
+        typer.echo(result.model_dump_json(indent=1))
+        return
+    typer.echo(f"Rejection rate {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
+    typer.echo(f"{result.runs} runs, seed {result.seed}, Stagewise {result.software_version}\n")
+    print_table(
+        "Shares of the trials",
+        ["Stage", "Reached", "Rejected", "Futile", "Sparse", "Mean time"],
+        [list(stage.model_dump().values()) for stage in result.stages],
+    )
+    spreads = {"Patients": result.patients, "Accrual": result.accrual_duration, "Duration": result.duration}
+    spreads |= {f"{name} events": spread for name, spread in result.events.items()}
+    rows = [[name, spread.mean, *spread.quantiles.values()] for name, spread in spreads.items()]
+    print_table("At the end", ["", "Mean", *(f"{float(q):.0%}" for q in result.patients.quantiles)], rows)
+    if result.zones:
+        print_table(
+            f"Zones after stage {result.rule_after_stage}", list(result.zones), [[*result.zones.values()]]
+        )
+    print_warnings(result.warnings)
+
+
+def validate(
+    full: Annotated[bool, typer.Option("--full", help="Every simulated cell, which takes minutes.")] = False,
+    report: Annotated[Path, typer.Option(help="Where to write the report.")] = Path(
+        "stagewise-validation.md"
+    ),
+    threads: Threads = None,
+) -> None:
+    """Reproduce the paper's tables and rpact's boundaries. Exits with 1 on a miss."""
+    from stagewise.validation.cases import validation_cases
+    from stagewise.validation.report import summary_rows, validation_report
+
+    with plain_errors():
+        write_text(report, "# Stagewise validation\n\nNot finished.\n")
+        cases, checks = validation_cases(full, threads), []
+        with progress_bar("Validating", len(cases)) as advance:
+            for case in cases:
+                checks += case()
+                advance(1)
+        write_text(report, validation_report(checks, full))
+    print_table("Validation", ["Figures", "Passed", "Largest difference", "Tolerance"], summary_rows(checks))
+    passed = all(check.passed for check in checks)
+    typer.echo(f"{'PASS' if passed else 'FAIL'}. The report is in {report}.")
+    raise typer.Exit(0 if passed else 1)

@@ -1,0 +1,62 @@
+"""A simulation as chunks of batches. The chunks follow from the request alone and merge in order, so the
+result is the same whoever runs them."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+from stagewise.stats.arrays import Floats
+from stagewise.stats.simulation.setup import Setup
+from stagewise.stats.simulation.tally import Tally, outcomes, tally_of
+from stagewise.stats.simulation.trials import run_batch
+
+# About a third of a second: long against the engine's bookkeeping, and little to lose in a crash.
+_EFFORT_OF_A_CHUNK = 9_000_000
+_MOST_CHUNKS = 1000
+
+
+@dataclass(frozen=True)
+class Simulation:
+    setup: Setup
+    runs: int
+    seed: int
+
+    @property
+    def batches(self) -> int:
+        return -(-self.runs // self.setup.batch_size)
+
+    @property
+    def chunks(self) -> int:
+        """Even where there are several, so that they share out over the commonest counts of cores."""
+        wanted = self.runs * self.setup.effort / _EFFORT_OF_A_CHUNK
+        return min(2 * round(wanted / 2) or 1, self.batches, _MOST_CHUNKS)
+
+    def run_chunk(self, chunk: int, check: Callable[[], None] = lambda: None) -> Tally:
+        """`check` is called before each batch, and may raise to give up."""
+
+        def batches() -> Iterator[dict[str, Floats]]:
+            size, total, chunks = self.setup.batch_size, self.batches, self.chunks
+            for number in range(chunk * total // chunks, (chunk + 1) * total // chunks):
+                check()
+                runs = min(size, self.runs - number * size)
+                yield outcomes(self.setup, run_batch(self.setup, self.seed, number, runs))
+
+        return tally_of(batches())
+
+    def run(self, threads: int | None = None, progress: Callable[[int], None] = lambda runs: None) -> Tally:
+        """In this process. `progress` gets the number of runs that have just finished."""
+        threads, total = threads or cores(), Tally()
+        pending: deque[Future[Tally]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for chunk in range(self.chunks):
+                pending.append(pool.submit(self.run_chunk, chunk))
+                while len(pending) > (threads if chunk + 1 < self.chunks else 0):
+                    total.add(tally := pending.popleft().result())
+                    progress(int(tally.sums["runs"]))
+        return total
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,125 @@
+"""A scenario made ready to simulate: checked, and turned into tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.errors import invalid
+from stagewise.stats.planning.graph import class_graph
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.moments import PlannedOutlook, look_times, make_grid
+from stagewise.stats.planning.recalculation import Rule, stretch_of
+from stagewise.stats.planning.schedule import AtEvents, Plan
+from stagewise.stats.simulation.adapt import Adapter
+from stagewise.stats.simulation.generate import Source, source_of
+from stagewise.stats.simulation.moves import Moves, moves_of
+from stagewise.stats.simulation.scores import FastPath, fast_path
+from stagewise.stats.stages import Design
+
+_STAYS_IN_A_BATCH = 200_000
+_MOST_STAYS = 5_000_000
+# Each trial's own outlook needs the extension to about a hundredth of its range, not six digits.
+_RULE_CELLS = 32
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`stays` is their expected number in one trial, as planned. `rule_after` is the stage that the rule follows."""
+
+    design: Design
+    plan: Plan
+    source: Source
+    planned: Source
+    moves: Moves
+    fast: FastPath | None
+    stays: float
+    adapter: Adapter | None
+    rule_after: int
+
+    @property
+    def batch_size(self) -> int:
+        """It depends on the scenario alone, and so does every random number."""
+        terms = self.adapter.hazards.shape[0] * self.design.test.df**2 / 8 if self.adapter else 0
+        return int(np.clip(_STAYS_IN_A_BATCH / (self.stays + terms), 1, 1000))
+
+    @property
+    def effort(self) -> float:
+        """A rough cost of one trial, in stays through the fast path."""
+        effort = (
+            self.stays * (1 + len(self.plan.looks) * (0.5 if self.fast else self.design.test.df)) / 2 + 100
+        )
+        if self.adapter:
+            effort += 1500 if len(self.adapter.looks) == 1 else 100_000 * len(self.adapter.looks)
+        return effort
+
+
+def prepare(
+    design: Design,
+    planned: Assumptions,
+    plan: Plan,
+    *,
+    truth: Assumptions | None = None,
+    rule: Rule | None = None,
+    rule_after: int | None = None,
+    clock_restarts: bool = False,
+    max_patients: int = 200_000,
+) -> Setup:
+    """With `clock_restarts`, the true hazards run on the time since the last transition: semi-Markov."""
+    test, truth, accrual = design.test, truth or planned, plan.accrual
+    times = look_times(PlannedOutlook(test, planned), plan)
+    by_events = any(isinstance(look, AtEvents) for look in plan.looks)
+    if accrual.patients < len(test.arms):
+        raise invalid("/plan/accrual", "This accrues fewer patients than there are arms. Raise it.")
+    adapter, longest, latest = None, accrual.duration, times[-1]
+    if rule:
+        rule_after = _stage_for_rule(plan, times, rule, rule_after)
+        stretch = stretch_of(plan, times[rule_after - 1], times[rule_after:], rule)
+        accrual = stretch.accrual
+        last_interim = max(times[rule_after - 1], accrual.duration if by_events else 0.0)
+        extended, extended_times = stretch.at(last_interim, rule.max_extension)
+        longest, latest = max(longest, extended.duration), max(latest, extended_times[-1])
+        if accrual.lasting(longest).patients > max_patients + 0.5:
+            raise invalid("/rule/max_extension", f"This could accrue over {max_patients} patients. Lower it.")
+        grid = make_grid(
+            test, planned, latest * (3 if by_events else 1), _RULE_CELLS * (2 if by_events else 1)
+        )
+        hazards = np.diff(planned.cumulative(grid.nodes), axis=0)
+        adapter = Adapter(rule, design.bounds, grid, hazards, stretch, plan.looks[rule_after:])
+    # A model with no final state would go on for ever; an event count not reached by then never is.
+    horizon = latest * (20 if by_events else 1.001)
+    graph = class_graph(test.model, test.hits)
+    source = source_of(graph, truth, accrual.lasting(longest), horizon, clock_restarts)
+    each = _stays_of_a_patient(design, truth, horizon)
+    if each > min(_MOST_STAYS / len(source.arm), 1000):
+        raise invalid(
+            "/assumptions/hazards", "These rates give too many transitions to simulate. Check their unit."
+        )
+    moves = moves_of(test, graph)
+    return Setup(
+        design=design,
+        plan=plan,
+        source=source,
+        planned=source_of(graph, planned, accrual, horizon, False),
+        moves=moves,
+        fast=fast_path(test, moves, len(source.arm)),
+        stays=each * accrual.patients,
+        adapter=adapter,
+        rule_after=rule_after or 0,
+    )
+
+
+def _stage_for_rule(plan: Plan, times: list[float], rule: Rule, given: int | None) -> int:
+    """By default the last interim look at which the rule can act, since that one knows most."""
+    interims = range(1, len(times))
+    if not interims or (given and given not in interims):
+        raise invalid(
+            "/rule_after_stage" if given else "/rule", "The rule needs a later stage to act on. Add one."
+        )
+    acting = [n for n in interims if rule.extend == "follow_up" or times[n - 1] < plan.accrual.duration]
+    return given or max(acting, default=1)
+
+
+def _stays_of_a_patient(design: Design, truth: Assumptions, horizon: float) -> float:
+    grid = make_grid(design.test, truth, horizon, 200)
+    graph, flows = grid.graph, grid.flows(grid.occupy(grid.starting()))
+    return 1 + float(flows[:, :, np.isin(graph.edge_to, graph.edge_from)].sum())

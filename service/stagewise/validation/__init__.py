@@ -1,0 +1,1 @@
+"""Installation evidence: published figures, computed again by this copy of the package."""

@@ -1,0 +1,168 @@
+"""The figures that are checked. Each goes through the same functions as a request to the API."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib import resources
+from typing import Any
+
+from stagewise.schemas.power import PowerRequest, SampleSizeRequest, compute_power, compute_sample_size
+from stagewise.schemas.sequential import SequentialDesign, compute_boundaries
+from stagewise.schemas.simulation import SimulationRequest, SimulationResult, simulation_result, to_simulation
+from stagewise.settings import UNLIMITED
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Check:
+    group: str
+    case: str
+    expected: float
+    obtained: float
+    tolerance: float
+
+    @property
+    def difference(self) -> float:
+        return abs(self.obtained - self.expected)
+
+    @property
+    def passed(self) -> bool:
+        return self.difference <= self.tolerance
+
+
+@cache
+def expected() -> dict[str, Any]:
+    return dict(json.loads((resources.files(__package__) / "expected.json").read_text()))
+
+
+def validation_cases(full: bool, threads: int | None) -> Sequence[Callable[[], list[Check]]]:
+    """The quick form has everything that is not simulated, and the first cell of each simulated table."""
+    tables = expected()
+    cases = [partial(_boundary, row) for row in tables["boundaries"]]
+    cases += [partial(_event_shares, number) for number in tables["scenarios"]]
+    cases += [partial(_sample_size, row) for row in tables["sample_sizes"]]
+    simulated = {
+        "type_one_error": _type_one_error,
+        "sample_sizes": _simulated_power,
+        "case_study": _case_study,
+        "case_study_rule_as_written": _case_study,
+    }
+    cells = [(check, row) for table, check in simulated.items() for row in tables[table]]
+    firsts = [tables[table][0] for table in simulated]
+    # A cell's seed is its position, so that the cells are independent and none is chosen.
+    return cases + [
+        partial(check, row, partial(_simulate, seed, threads))
+        for seed, (check, row) in enumerate(cells, 1)
+        if full or row in firsts
+    ]
+
+
+def _simulate(seed: int, threads: int | None, request: Row) -> SimulationResult:
+    simulation = to_simulation(SimulationRequest.model_validate(request | {"seed": seed}), UNLIMITED)
+    return simulation_result(simulation, simulation.run(threads))
+
+
+def _scenario(row: Row) -> Row:
+    hazards = expected()["scenarios"][row["scenario"]]["hazards"]
+    ratios = row.get("hazard_ratios", [1, 1, 1])
+    return {
+        "design": {"time_unit": "years", "boundary": {"family": row["family"]}},
+        "assumptions": {"hazards": [h | {"hazard_ratio": r} for h, r in zip(hazards, ratios, strict=True)]},
+        "plan": {
+            "accrual": {"patients": 2 * row["patients_per_arm"], "duration": 3},
+            "looks": [{"time": 2.5}, {"time": 5}],
+        },
+    }
+
+
+def _label(row: Row) -> str:
+    effect = row.get("hazard_ratios", f"{row['patients_per_arm']} an arm")
+    return f"scenario {row['scenario']}, {row['family']}, {effect}"
+
+
+def _boundary(row: Row) -> list[Check]:
+    found = compute_boundaries(SequentialDesign.model_validate(row["design"]), UNLIMITED).critical_values
+    call = row["source"].removeprefix("rpact 3.3.4: ")
+    return [
+        Check(
+            "Critical values", f"`{call}`, stage {stage}", value, float("inf") if ours is None else ours, 1e-5
+        )
+        for stage, (value, ours) in enumerate(zip(row["critical_values"], found, strict=True), 1)
+    ]
+
+
+def _event_shares(number: str) -> list[Check]:
+    request = _scenario({"scenario": number, "family": "pocock", "patients_per_arm": 500})
+    stages = compute_power(PowerRequest.model_validate(request), UNLIMITED).stages
+    return [
+        Check(
+            "Table 1: event shares",
+            f"scenario {number}, {name}, look {s.number}",
+            share,
+            s.events[name] / 1000,
+            0.001,
+        )
+        for s, shares in zip(stages, expected()["scenarios"][number]["share_with_event"], strict=True)
+        for name, share in shares.items()
+    ]
+
+
+def _sample_size(row: Row) -> list[Check]:
+    size = compute_sample_size(SampleSizeRequest.model_validate(_scenario(row) | {"power": 0.8}), UNLIMITED)
+    return [
+        Check("Table 3: patients an arm", _label(row), row["patients_per_arm"], size.patients_per_arm[0], 0)
+    ]
+
+
+def _type_one_error(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    rate = simulate(_scenario(row) | {"runs": 100_000}).rejection_rate
+    return [Check("Table 2: type I error", _label(row), row["rejection_rate"], rate, 0.004)]
+
+
+def _simulated_power(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    rate = simulate(_scenario(row) | {"runs": 100_000}).rejection_rate
+    return [Check("Table 3: simulated power", _label(row), row["simulated_power"], rate, 0.007)]
+
+
+def _lung_cancer(inverse_ratios: list[float]) -> Row:
+    rates = [("stable", "progressed", 0.284), ("stable", "dead", 0.075), ("progressed", "dead", 0.128)]
+    pairs = zip(rates, inverse_ratios, strict=True)
+    return {
+        "hazards": [{"from": a, "to": b, "rate": rate, "hazard_ratio": 1 / x} for (a, b, rate), x in pairs]
+    }
+
+
+def _case_study(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    request: Row = {
+        "design": {"time_unit": "months"},
+        "assumptions": _lung_cancer([1.5, 1, 1.25]),
+        "true_assumptions": _lung_cancer(row["inverse_hazard_ratios"]),
+        "plan": {"accrual": {"rate": 20, "duration": 24}, "looks": [{"time": 18}, {"after_accrual": 12}]},
+        "runs": 60_000,
+    }
+    group, label, tolerances = (
+        "Table 4, group-sequential",
+        f"1/HR {row['inverse_hazard_ratios']}",
+        (0.02, 0.15),
+    )
+    if most := row["max_extension"]:
+        request["rule"] = {
+            "target_power": 0.8,
+            "worthwhile_power": 0.5,
+            "min_extension": 3,
+            "max_extension": most,
+        }
+        group, label, tolerances = "The rule as written", f"{label}, at most {most} months", (0.01, 0.3)
+    found = simulate(request)
+    return [
+        Check(f"{group}: power", label, row["power"], found.rejection_rate, tolerances[0]),
+        Check(
+            f"{group}: accrual",
+            label,
+            row["mean_accrual_duration"],
+            found.mean_accrual_duration,
+            tolerances[1],
+        ),
+    ]

@@ -1,0 +1,40 @@
+import json
+
+from typer.testing import CliRunner
+
+from stagewise.cli import app
+from stagewise.validation import cases
+from tests.support.scenarios import RULE, scenario
+from tests.support.simulate import simulate
+
+
+def test_simulate_prints_a_table_or_json(tmp_path):
+    body, file = scenario() | {"rule": RULE, "runs": 500, "seed": 3}, tmp_path / "simulation.json"
+    file.write_text(json.dumps(body))
+    expected = simulate(body, 500)
+    assert (
+        json.loads(CliRunner().invoke(app, ["simulate", str(file), "--json"]).stdout) == expected.model_dump()
+    )
+    assert (
+        f"Rejection rate {expected.rejection_rate:.4f}"
+        in CliRunner().invoke(app, ["simulate", str(file)]).stdout
+    )
+    file.write_text(json.dumps(body | {"runs": 0}))
+    result = CliRunner().invoke(app, ["simulate", str(file)])
+    assert result.exit_code == 2
+    assert "/runs" in result.stderr
+
+
+def test_the_quick_validation_passes(tmp_path):
+    result = CliRunner().invoke(app, ["validate", "--report", str(tmp_path / "report.md")])
+    report = (tmp_path / "report.md").read_text()
+    assert result.exit_code == 0, report
+    assert "| Table 3: patients an arm | 54 of 54 |" in report
+
+
+def test_a_miss_fails_the_validation(tmp_path, monkeypatch):
+    row = cases.expected()["sample_sizes"][0] | {"patients_per_arm": 621}
+    monkeypatch.setattr(cases, "validation_cases", lambda *_: [lambda: cases._sample_size(row)])
+    result = CliRunner().invoke(app, ["validate", "--report", str(tmp_path / "report.md")])
+    assert result.exit_code == 1
+    assert "| 621 | 620 | FAIL |" in (tmp_path / "report.md").read_text()

@@ -1,0 +1,137 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from stagewise.errors import InvalidInput
+from stagewise.schemas.analysis import AnalysisRequest, run_analysis
+from stagewise.schemas.power import PowerRequest, compute_power, to_scenario
+from stagewise.schemas.simulation import simulated_trial
+from stagewise.settings import Limits
+from stagewise.stats import cut, gather
+from stagewise.stats.planning.estimates import as_estimated, estimate
+from stagewise.stats.planning.moments import PlannedOutlook
+from stagewise.stats.planning.power import Interim
+from stagewise.stats.planning.recalculation import ZONES, recalculate
+from stagewise.stats.simulation.trials import NO_ZONE, histories_of, run_batch
+from tests.support.scenarios import BEYOND_THE_PAPER, NO_EFFECT, RULE, assume, plan, scenario
+from tests.support.simulate import prepared, simulate
+
+SINGLE = scenario(assume([0.05], [0.7], [("alive", "dead")]), model="single_event")
+WITH_RULE = {
+    "one stage left": scenario() | {"rule": RULE},
+    "Weibull, with a step": BEYOND_THE_PAPER["Weibull"] | {"rule": RULE | {"step": 4}},
+    "delayed effect": BEYOND_THE_PAPER["delayed effect"] | {"rule": RULE},
+    "event counts": BEYOND_THE_PAPER["event counts"] | {"rule": RULE},
+    "two stages left": BEYOND_THE_PAPER["three stages"] | {"rule": RULE, "rule_after_stage": 1},
+    "follow-up": scenario(planned=plan(10, 20, patients=500, duration=9))
+    | {"rule": RULE | {"extend": "follow_up"}},
+}
+
+
+@pytest.mark.parametrize("name", BEYOND_THE_PAPER)
+def test_simulated_power_agrees_with_analytic_power(name):
+    body = BEYOND_THE_PAPER[name]
+    expected, found = compute_power(PowerRequest.model_validate(body), Limits()), simulate(body, 10_000)
+    # Four standard errors, and 0.005 for the large-sample approximation (the paper's Table 3 is off by up to 0.004).
+    assert found.rejection_rate == pytest.approx(expected.power, abs=4 * found.standard_error + 0.005)
+    assert found.patients.mean == pytest.approx(expected.expected_patients, rel=0.01)
+    assert found.duration.mean == pytest.approx(expected.expected_duration, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "body", [scenario(), SINGLE, BEYOND_THE_PAPER["toxicity"], BEYOND_THE_PAPER["loop, all hits"]]
+)
+def test_the_fast_path_gives_the_general_paths_figures(body):
+    setup = prepared(body)[1].setup
+    assert setup.fast
+    fast, general = run_batch(setup, 1, 0, 50), run_batch(replace(setup, fast=None), 1, 0, 50)
+    for one, other in zip(fast.scores, general.scores, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-9)
+
+
+@pytest.mark.parametrize("body", [*BEYOND_THE_PAPER.values(), *WITH_RULE.values()])
+def test_a_downloaded_trial_gives_its_simulated_p_values_in_a_real_analysis(body):
+    request, simulation = prepared(body)
+    batch = run_batch(simulation.setup, 1, 0, 8)
+    for run in (1, 5):
+        download = AnalysisRequest.model_validate_json(
+            simulated_trial(request, simulation, run).model_dump_json()
+        )
+        stages = run_analysis(download, Limits()).stages
+        assert [s.log_p_value for s in stages] == pytest.approx(
+            batch.log_p[run - 1, : batch.stages[run - 1]], 1e-8
+        )
+        assert (stages[-1].decision == "reject") == batch.rejected[run - 1]
+
+
+@pytest.mark.parametrize("name", WITH_RULE)
+def test_the_simulated_rule_is_the_planning_rule(name):
+    request, simulation = prepared(WITH_RULE[name])
+    setup, planned = simulation.setup, to_scenario(request, Limits())
+    test, rule, done = setup.design.test, setup.adapter.rule, setup.rule_after
+    batch = run_batch(setup, 1, 0, 20)
+    adapted = np.flatnonzero(batch.zone != NO_ZONE)
+    assert len(set(batch.zone[adapted])) > 1
+    for trial in adapted:
+        interim = Interim(tuple(batch.log_p[trial, :done]), batch.times[trial, done - 1])
+        known = cut(gather(histories_of(setup, batch, trial)), interim.time).histories
+        outlook = PlannedOutlook(
+            test, as_estimated(planned.assumptions, estimate(test, planned.assumptions, known))
+        )
+        exact = recalculate(outlook, setup.design.bounds, setup.plan, interim, rule)
+        assert (ZONES[batch.zone[trial]], batch.extension[trial]) == (
+            exact.zone,
+            pytest.approx(exact.extension, abs=0.15),
+        )
+
+
+def test_the_clock_does_not_restart_at_progression():
+    rates = [{"rate": 0.2, "shape": 0.8}, {"rate": 0.1, "shape": 1.5}, {"rate": 0.3, "shape": 2}]
+    body = scenario(assume(rates, (1, 1, 1)), plan(2, patients=1000, duration=1e-6), stages=1)
+    expected = compute_power(PowerRequest.model_validate(body), Limits()).stages[0].events
+    found, error = simulate(body, 1000).events, 4 * 0.5 / np.sqrt(1e6)
+    assert 1 - found["PFS"].mean / 1000 == pytest.approx(
+        0.532026, abs=error
+    )  # exp(-0.2 * 2^0.8 - 0.1 * 2^1.5)
+    assert found["OS"].mean / 1000 == pytest.approx(expected["OS"] / 1000, abs=error)
+    assert simulate(body | {"true_clock": "since_transition"}, 1000).events["OS"].mean < 0.9 * expected["OS"]
+
+
+def test_the_rule_keeps_the_level_under_a_truth_that_was_not_planned():
+    found = simulate(scenario() | {"true_assumptions": NO_EFFECT, "rule": RULE}, 20_000)
+    assert found.rejection_rate == pytest.approx(0.05, abs=4 * found.standard_error)
+    assert sum(found.zones.values()) == pytest.approx(found.stages[1].reached)
+    assert (found.accrual_duration.quantiles["0.25"], found.accrual_duration.quantiles["0.95"]) == (21, 48)
+
+
+def test_the_result_depends_on_the_seed_and_not_on_the_threads():
+    assert prepared(scenario(), 30_000)[1].chunks > 2
+    one = simulate(scenario(), 30_000, threads=1)
+    assert simulate(scenario(), 30_000, threads=3) == one
+    assert simulate(scenario(), 30_000, seed=2).rejection_rate != one.rejection_rate
+
+
+def test_sparse_stages_and_counts_never_reached_are_reported():
+    body = scenario(planned=plan(6, {"events": {"OS": 35}}, patients=40, duration=24))
+    found = simulate(body | {"true_assumptions": assume(dropout_rate=0.1)}, 500)
+    assert 0.5 < found.stages[0].sparse <= found.sparse_rate
+    assert [warning.code for warning in found.warnings] == [
+        "small_trial",
+        "sparse_stage",
+        "count_not_reached",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (scenario() | {"runs": 1_000_001}, "at most 1000000 runs"),
+        (scenario(planned=plan(30, 40)) | {"rule": RULE}, "Accrual closed"),
+        (scenario(planned=plan(36), stages=1) | {"rule": RULE}, "later stage"),
+        (scenario() | {"rule": RULE | {"max_extension": 1e6}}, "could accrue over"),
+    ],
+)
+def test_what_cannot_be_simulated_is_refused(body, message):
+    with pytest.raises(InvalidInput, match=message):
+        prepared(body)
