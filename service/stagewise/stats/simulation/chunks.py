@@ -13,7 +13,7 @@ from stagewise.stats.simulation.tally import Tally, outcomes, tally_of
 from stagewise.stats.simulation.trials import run_batch
 
 # About a third of a second: long against the engine's bookkeeping, and little to lose in a crash.
-_EFFORT_OF_A_CHUNK = 9_000_000
+_EFFORT_OF_A_CHUNK = 6_000_000
 _MOST_CHUNKS = 1000
 
 

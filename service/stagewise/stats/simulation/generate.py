@@ -8,6 +8,7 @@ from stagewise.stats.arrays import Codes, Floats, Ints, compiled, index
 from stagewise.stats.planning.graph import Graph
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.schedule import Accrual
+from stagewise.stats.simulation.scratch import scratch
 
 # A patient's transitions stay this far apart, so that the code in a sort key's low bits cannot swap them.
 _APART = 1 + 2.0**-28
@@ -32,8 +33,8 @@ class Cohorts(NamedTuple):
 class Source(NamedTuple):
     """What patients are drawn from. Hazards are piecewise linear in s^shape, on pieces that end at `ends`.
 
-    For a stay that waits to be drawn, `first_move` is its code if it takes its first edge and `lost` its code if
-    censored. For a drawn stay, `onward` is the next one's waiting code, or -1.
+    For a stay that waits to be drawn, `first_move` is its code if it takes its first edge. For
+    a drawn stay, `onward` is the next one's waiting code, or -1.
     """
 
     arm: Ints
@@ -41,7 +42,7 @@ class Source(NamedTuple):
     entered: Floats
     first_edge: Ints
     first_move: Ints
-    lost: Ints
+    first_censored: int
     onward: Ints
     edge_transition: Ints
     shape: Floats
@@ -75,7 +76,7 @@ def source_of(
         entered=entered,
         first_edge=first_edge,
         first_move=(first_edge[:-1, None] * stride + within).ravel(),
-        lost=edges * stride + np.arange(len(graph.state) * stride),
+        first_censored=edges * stride,
         onward=np.append(onward, np.full(len(graph.state) * stride, -1)),
         edge_transition=graph.edge_transition,
         shape=np.array([hazard.shape for hazard in truth.hazards]),
@@ -93,11 +94,12 @@ def _allocate(shares: Floats, count: int) -> Ints:
     return np.argsort(due.ravel(), kind="stable")[:count] % len(shares)
 
 
-@compiled
-def empty_cohorts(trials: int, stays: int) -> Cohorts:
-    first = np.zeros(trials + 1, dtype=np.int64)
-    code, censored = np.empty(stays, dtype=np.int32), np.empty(stays, dtype=np.int32)
-    return Cohorts(first, np.empty(stays), np.empty(stays), np.empty(stays), code, censored)
+def empty_cohorts(trials: int, stays: int, use: str) -> Cohorts:
+    times, codes = (
+        scratch(f"{use} times", (3, stays), np.float64),
+        scratch(f"{use} codes", (2, stays), np.int32),
+    )
+    return Cohorts(np.zeros(trials + 1, dtype=np.int64), times[0], times[1], times[2], codes[0], codes[1])
 
 
 @compiled
@@ -132,13 +134,14 @@ def generate(
         wave, count = count, count + len(arms)
         while wave < count:
             start, stop, code = cohorts.start[wave:count], cohorts.stop[wave:count], cohorts.code[wave:count]
-            censored, offset = cohorts.censored[wave:count], source.lost[0]
+            censored, offset = cohorts.censored[wave:count], source.first_censored
             for i in range(len(code)):
                 censored[i] = code[i] + offset
             if is_constant:
                 _draw_constant(rng, source, mean_stay, chances, start, stop, code)
             else:
                 _draw(rng, source, start, stop, code)
+            _censor(rng, source, start, stop, code, censored)
             if 2 * count - wave >= len(cohorts.code):
                 return False
             wave, count = count, _next_wave(source.onward, cohorts, wave, count)
@@ -197,34 +200,29 @@ def _draw_constant(
     code: Codes,
 ) -> None:
     """With constant hazards, one wait at the total rate and one choice of edge make a stay."""
-    first_move, lost, stride = source.first_move, source.lost, 2 * len(source.mean_wait)
-    dropout, horizon = source.dropout_rate, source.horizon
+    first_move, stride = source.first_move, 2 * len(source.mean_wait)
     for i in range(len(code)):
-        waiting, time = index(code[i]), start[i]
-        row, moved = waiting >> _ONE, first_move[waiting]
-        until = max(time + (rng.standard_exponential() + _TINY) * mean_stay[row], time * _APART)
+        stop[i] = rng.standard_exponential() + _TINY
+    for i in range(len(code)):
+        stop[i] = start[i] + stop[i] * mean_stay[index(code[i]) >> _ONE]
+    for i in range(len(code)):
+        row, moved = index(code[i]) >> _ONE, first_move[index(code[i])]
         if chances[row, 0] < 2:
             choice = rng.random()
             for edge in range(chances.shape[1] - 1):
-                moved += stride * (choice >= chances[row, edge])
-        end = min(horizon, time + rng.standard_exponential() / dropout) if dropout else horizon
-        stop[i], code[i] = min(until, end), moved + (lost[waiting] - moved) * (until >= end)
+                # The sign bit, where a comparison would become a branch that cannot be predicted.
+                moved += stride & np.float64(chances[row, edge] - choice).view(np.int64) >> 63
+        code[i] = moved
 
 
 @compiled
 def _draw(rng: np.random.Generator, source: Source, start: Floats, stop: Floats, code: Codes) -> None:
     """Each edge out gets a latent time by inverting its cumulative hazard, and the soonest is taken."""
-    first_move, lost, first_edge, edge_transition = (
-        source.first_move,
-        source.lost,
-        source.first_edge,
-        source.edge_transition,
-    )
+    first_move, first_edge, edge_transition = source.first_move, source.first_edge, source.edge_transition
     shape, ends, mean_wait, restarts = source.shape, source.ends, source.mean_wait, source.clock_restarts
-    dropout, horizon, arms = source.dropout_rate, source.horizon, len(mean_wait)
+    arms = len(mean_wait)
     curved, pieces, inverse_shape = (shape != 1).any(), ends.shape[1], 1 / shape
-    class_of, arm_of = np.arange(len(lost)) // (2 * arms), np.arange(len(lost)) // 2 % arms
-    winners = np.empty(len(code), dtype=np.int64)
+    class_of, arm_of = np.arange(len(first_move)) // (2 * arms), np.arange(len(first_move)) // 2 % arms
     for i in range(len(code)):
         waiting, time = index(code[i]), start[i]
         held, arm = index(class_of[waiting]), index(arm_of[waiting])
@@ -245,13 +243,25 @@ def _draw(rng: np.random.Generator, source: Source, start: Floats, stop: Floats,
             latent = np.log2(clock) * inverse_shape[transition] if curved else clock
             winner += (edge - winner) * (latent < soonest)
             soonest = min(soonest, latent)
-        stop[i], winners[i] = soonest, winner
+        stop[i], code[i] = soonest, first_move[waiting] + winner * 2 * arms
     for i in range(len(code)):
-        waiting, time = index(code[i]), start[i]
-        until = max((np.exp2(stop[i]) if curved else stop[i]) + restarts * time, time * _APART)
-        end = min(horizon, time + rng.standard_exponential() / dropout) if dropout else horizon
-        moved = first_move[waiting] + winners[i] * 2 * arms
-        stop[i], code[i] = min(until, end), moved + (lost[waiting] - moved) * (until >= end)
+        stop[i] = (np.exp2(stop[i]) if curved else stop[i]) + restarts * start[i]
+
+
+@compiled
+def _censor(
+    rng: np.random.Generator, source: Source, start: Floats, stop: Floats, code: Codes, censored: Codes
+) -> None:
+    """End the stays that outlast the patient's follow-up. Drop-out has no memory, so each stay draws its own."""
+    dropout, horizon = source.dropout_rate, source.horizon
+    for i in range(len(code)):
+        stop[i] = max(stop[i], start[i] * _APART)
+        code[i] += (censored[i] - code[i]) * (stop[i] >= horizon)
+        stop[i] = min(stop[i], horizon)
+    for i in range(len(code) if dropout else 0):
+        lost = start[i] + rng.standard_exponential() / dropout
+        if lost < stop[i]:
+            stop[i], code[i] = lost, censored[i]
 
 
 @compiled

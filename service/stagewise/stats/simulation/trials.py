@@ -15,6 +15,7 @@ from stagewise.stats.sequential.decisions import standing
 from stagewise.stats.simulation.generate import Cohorts, empty_cohorts, generate
 from stagewise.stats.simulation.looks import cut_keys, events_and_exposure, time_of_events
 from stagewise.stats.simulation.scores import Scores, fast_scores, general_scores
+from stagewise.stats.simulation.scratch import scratch
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.stays import ARM, IS_FIRST, NEXT_STATE
 from stagewise.stats.weights import weight_table
@@ -26,7 +27,7 @@ NO_ZONE = -1
 class Batch:
     """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too."""
 
-    cohorts: Cohorts
+    cohorts: Cohorts  # Valid until this thread runs another batch.
     scores: Scores
     log_p: Floats
     times: Floats
@@ -44,7 +45,9 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
     """Batch `number` has its own random stream, and a smaller `size` gives its first trials."""
     duration = float(setup.plan.accrual.duration)
     planned, extension = (np.random.SeedSequence(seed, spawn_key=(number, part)) for part in range(2))
-    batch = _planned_batch(setup, _draw(setup, planned, empty_cohorts(size, 0), 0.0, np.full(size, duration)))
+    batch = _planned_batch(
+        setup, _draw(setup, planned, empty_cohorts(size, 0, "none"), 0.0, np.full(size, duration))
+    )
     design, running = setup.design, np.arange(size)
     for stage, look in enumerate(setup.plan.looks):
         if isinstance(look, AtEvents):
@@ -87,7 +90,10 @@ def _draw(
         + 100
     )
     while True:
-        rng, cohorts = np.random.Generator(np.random.SFC64(seed)), empty_cohorts(len(until), int(room))
+        rng, cohorts = (
+            np.random.Generator(np.random.SFC64(seed)),
+            empty_cohorts(len(until), int(room), "extended" if since else "planned"),
+        )
         if generate(rng, source, earlier, since, until, cohorts):
             return cohorts
         room *= 2
@@ -136,7 +142,7 @@ def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look
 
 
 def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
-    keys = np.empty((len(running), np.diff(batch.cohorts.first).max() + 1), dtype=np.int64)
+    keys = scratch("keys", (len(running), np.diff(batch.cohorts.first).max() + 1), np.int64)
     lengths = cut_keys(
         batch.cohorts, setup.moves.mask, running, batch.accrual_end, batch.times[:, stage].copy(), keys
     )
