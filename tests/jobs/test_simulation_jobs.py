@@ -76,6 +76,7 @@ def test_a_simulation_belongs_to_its_key_which_cannot_queue_without_bound(databa
         assert response.headers["retry-after"]
         submit(service.statistician)
         refused(service.statistician.get(first), 404)
+        assert len(ok(service.statistician.get("/v1/simulations"))["items"]) == 1
         refused(service.statistician.delete(first), 404)
         ok(service.sponsor.delete(first))
         submit(service.sponsor)

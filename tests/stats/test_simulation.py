@@ -112,6 +112,14 @@ def test_the_result_depends_on_the_seed_and_not_on_the_threads():
     assert simulate(scenario(), 30_000, seed=2).rejection_rate != one.rejection_rate
 
 
+def test_harm_a_skipped_rule_and_an_overtaken_look_are_reported():
+    body = scenario(planned=plan({"events": {"OS": 200}}, 24)) | {"rule": RULE}
+    found = simulate(body | {"true_assumptions": assume((0.1, 0.02, 0.05), (1.1, 1, 1))}, 100)
+    assert {"favours_control", "look_overtaken", "rule_not_applied"} <= {
+        warning.code for warning in found.warnings
+    }
+
+
 def test_sparse_stages_and_counts_never_reached_are_reported():
     body = scenario(planned=plan(6, {"events": {"OS": 35}}, patients=40, duration=24))
     found = simulate(body | {"true_assumptions": assume(dropout_rate=0.1)}, 500)

@@ -49,12 +49,11 @@ def simulate(
     )
     spreads = {"Patients": result.patients, "Accrual": result.accrual_duration, "Duration": result.duration}
     spreads |= {f"{name} events": spread for name, spread in result.events.items()}
+    spreads |= {"Extension, where the rule acted": result.extension} if result.extension else {}
     rows = [[name, spread.mean, *spread.quantiles.values()] for name, spread in spreads.items()]
     print_table("At the end", ["", "Mean", *(f"{float(q):.0%}" for q in result.patients.quantiles)], rows)
     if result.zones:
-        print_table(
-            f"Zones after stage {result.rule_after_stage}", list(result.zones), [[*result.zones.values()]]
-        )
+        print_table("Zones, as shares of all trials", list(result.zones), [[*result.zones.values()]])
     print_warnings(result.warnings)
 
 

@@ -33,6 +33,7 @@ def launch(worker_id: str) -> None:
         }
     )
     logging.getLogger("dbos").propagate = True
+    logging.getLogger("dbos").addFilter(_is_not_a_cancellation)
     # On SQLite, processes take turns at the engine's own migrations. On PostgreSQL it sees to that itself, and
     # would wait for ever on an open transaction of ours.
     with database.writing() if database.is_sqlite else nullcontext():
@@ -40,6 +41,10 @@ def launch(worker_id: str) -> None:
     # One more chunk than cores, so that no core idles while the next chunk is fetched. The setting is shared by
     # all workers; the last to start sets it.
     DBOS.register_queue(SIMULATION_QUEUE, worker_concurrency=cores() + 1, polling_interval_sec=0.1)
+
+
+def _is_not_a_cancellation(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and "Cancelled" in type(record.exc_info[1]).__name__)
 
 
 def show_life(worker_id: str) -> None:

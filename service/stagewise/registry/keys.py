@@ -6,13 +6,13 @@ import secrets
 import uuid
 from dataclasses import dataclass
 
-from sqlalchemy import select, tuple_
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import NotFound, Unauthenticated, invalid
 from stagewise.registry import audit
 from stagewise.registry.database import lock
-from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.tables import KeyRow, TrialRow, now, stamp
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey
@@ -92,11 +92,8 @@ def revoke_key(session: Session, author: Author, key_id: str, reason: str | None
 
 
 def list_keys(session: Session, cursor: str | None, limit: int) -> Page[Key]:
-    query = select(KeyRow).order_by(KeyRow.created_at, KeyRow.id).limit(limit + 1)
-    if after := read_cursor(cursor, str, str):
-        query = query.where(tuple_(KeyRow.created_at, KeyRow.id) > tuple(after))
-    keys = [_key(row) for row in session.scalars(query)]
-    return page_of(keys, limit, lambda key: (stamp(key.created_at), key.id))
+    rows = session.scalars(oldest_first(select(KeyRow), KeyRow, cursor, limit))
+    return page_by_age([_key(row) for row in rows], limit)
 
 
 def ensure_admin_key(session: Session, configured: str | None) -> str | None:

@@ -5,7 +5,10 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from sqlalchemy import Select, tuple_
+
 from stagewise.errors import invalid
+from stagewise.registry.tables import stamp
 from stagewise.schemas.common import Page
 
 _Item = TypeVar("_Item")
@@ -17,6 +20,17 @@ def page_of(items: Sequence[_Item], limit: int, key: Callable[[_Item], tuple[Any
     if len(items) > limit:
         cursor = base64.urlsafe_b64encode(json.dumps(key(items[limit - 1])).encode()).decode()
     return Page(items=list(items[:limit]), next=cursor)
+
+
+def oldest_first(query: Select[_Item], table: Any, cursor: str | None, limit: int) -> Select[_Item]:
+    """For a table with `created_at` and `id`; pair it with `page_by_age`."""
+    if after := read_cursor(cursor, str, str):
+        query = query.where(tuple_(table.created_at, table.id) > tuple(after))
+    return query.order_by(table.created_at, table.id).limit(limit + 1)
+
+
+def page_by_age(items: Sequence[Any], limit: int) -> Page[Any]:
+    return page_of(items, limit, lambda item: (stamp(item.created_at), item.id))
 
 
 def whole(items: Sequence[_Item]) -> Page[_Item]:

@@ -9,7 +9,9 @@ from sqlalchemy.orm import Session
 from stagewise import __version__
 from stagewise.errors import Conflict, NotFound, TooMuchQueued
 from stagewise.registry.database import lock
+from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.tables import ChunkRow, SimulationRow, stamp
+from stagewise.schemas.common import Page
 from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationStatus, simulation_result
 from stagewise.settings import Settings
 from stagewise.stats.simulation.chunks import Simulation
@@ -49,6 +51,12 @@ def own_simulation(session: Session, key_id: str, simulation_id: str) -> Simulat
     if row is None or row.key_id != key_id:
         raise NotFound("simulation-not-found", "This key started no simulation with this id.")
     return row
+
+
+def list_simulations(session: Session, key_id: str, cursor: str | None, limit: int) -> Page[SimulationJob]:
+    query = select(SimulationRow).where(SimulationRow.key_id == key_id)
+    rows = session.scalars(oldest_first(query, SimulationRow, cursor, limit))
+    return page_by_age([view(session, row) for row in rows], limit)
 
 
 def request_of(row: SimulationRow) -> SimulationRequest:

@@ -2,13 +2,13 @@
 
 import uuid
 
-from sqlalchemy import func, select, tuple_
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.keys import Caller
-from stagewise.registry.paging import page_of, read_cursor
+from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.plans import plan_in_force, plan_origin, released_plan
 from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
 from stagewise.registry.versions import present, stored_patients
@@ -118,14 +118,12 @@ def view_trial(trial: OpenTrial) -> Trial:
 def list_trials(
     session: Session, settings: Settings, caller: Caller, cursor: str | None, limit: int
 ) -> Page[TrialSummary]:
-    query = select(TrialRow).order_by(TrialRow.created_at, TrialRow.id).limit(limit + 1)
+    query = oldest_first(select(TrialRow), TrialRow, cursor, limit)
     if caller.trials is not None:
         query = query.where(TrialRow.id.in_(caller.trials))
-    if after := read_cursor(cursor, str, str):
-        query = query.where(tuple_(TrialRow.created_at, TrialRow.id) > tuple(after))
     trials = [OpenTrial(session, settings, caller, row) for row in session.scalars(query)]
     summaries = [
         TrialSummary.model_validate({"id": t.id, "name": t.protocol.name, "created_at": t.row.created_at})
         for t in trials
     ]
-    return page_of(summaries, limit, lambda trial: (stamp(trial.created_at), trial.id))
+    return page_by_age(summaries, limit)

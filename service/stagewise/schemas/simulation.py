@@ -155,10 +155,18 @@ def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
         "sparse_stage": (tally.share("sparse"), "had a stage with fewer new events than min_events"),
         "count_not_reached": (
             tally.share("count_missed"),
-            "never reached an event count, and looked at their last event",
+            "never reached an event count, and looked once accrual and events had ended",
+        ),
+        "look_overtaken": (
+            tally.share("overtaken"),
+            "had a look fall due before the one before it, which left it empty",
+        ),
+        "rule_not_applied": (
+            tally.share("rule_skipped"),
+            "kept their plan, as accrual had closed by the interim look",
         ),
     }
-    return cautions(list(small_trial_warnings(sizes))) + [
+    return cautions([*small_trial_warnings(sizes), *setup.warnings]) + [
         Caution(code=code, message=f"{100 * share:.3g}% of the trials {what}.")
         for code, (share, what) in shares.items()
         if share

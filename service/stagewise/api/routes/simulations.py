@@ -7,10 +7,10 @@ from fastapi import Path, Request
 from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
-from stagewise.api.parameters import example, showing
+from stagewise.api.parameters import PAGE, Cursor, Limit, example, showing
 from stagewise.registry import demo, simulations
 from stagewise.schemas.analysis import AnalysisRequest
-from stagewise.schemas.common import Name
+from stagewise.schemas.common import Name, Page
 from stagewise.schemas.simulation import SimulationJob, SimulationRequest, simulated_trial, to_simulation
 from stagewise.settings import UNLIMITED
 
@@ -32,6 +32,13 @@ def start_simulation(
     request.app.state.wake()
     call.response.headers["Location"] = f"/v1/simulations/{job.id}"
     return job
+
+
+@router.get("", **operation(ALL_BUT_FEED))
+def list_simulations(call: Called, cursor: Cursor = None, limit: Limit = PAGE) -> Page[SimulationJob]:
+    """The simulations that this key has started, oldest first."""
+    with call.database.reading() as session:
+        return simulations.list_simulations(session, call.caller.author.id, cursor, limit)
 
 
 @router.get("/{simulation_id}", **operation(ALL_BUT_FEED))

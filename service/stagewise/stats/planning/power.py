@@ -81,7 +81,11 @@ def projection_warnings(
         yield Notice(
             "accrual_outlasts_trial", "Accrual goes on after the final look; those patients never count."
         )
-    if harmed := _favouring_control(test, projection.moments):
+    yield from direction_warnings(test, projection.moments)
+
+
+def direction_warnings(test: LogRank, moments: Moments) -> Iterator[Notice]:
+    if harmed := _favouring_control(test, moments):
         yield Notice(
             "favours_control",
             f"The assumed effect favours control on {', '.join(harmed)}. Power has no direction: it counts "

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.errors import invalid
+from stagewise.stats.notice import Notice
 from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.moments import PlannedOutlook, look_times, make_grid
+from stagewise.stats.planning.power import direction_warnings
 from stagewise.stats.planning.recalculation import Rule, stretch_of
 from stagewise.stats.planning.schedule import AtEvents, Plan
 from stagewise.stats.simulation.adapt import Adapter
@@ -35,6 +37,7 @@ class Setup:
     stays: float
     adapter: Adapter | None
     rule_after: int
+    warnings: tuple[Notice, ...]
 
     @property
     def batch_size(self) -> int:
@@ -105,16 +108,19 @@ def prepare(
         stays=each * accrual.patients,
         adapter=adapter,
         rule_after=rule_after or 0,
+        warnings=tuple(
+            direction_warnings(test, PlannedOutlook(test, truth).expected(accrual, [0.0, times[-1]]))
+        ),
     )
 
 
 def _stage_for_rule(plan: Plan, times: list[float], rule: Rule, given: int | None) -> int:
     """By default the last interim look at which the rule can act, since that one knows most."""
     interims = range(1, len(times))
-    if not interims or (given and given not in interims):
-        raise invalid(
-            "/rule_after_stage" if given else "/rule", "The rule needs a later stage to act on. Add one."
-        )
+    if not interims:
+        raise invalid("/rule", "The rule needs a later stage to act on. Add one.")
+    if given and given not in interims:
+        raise invalid("/rule_after_stage", f"Give an interim look: at most {interims[-1]}.")
     acting = [n for n in interims if rule.extend == "follow_up" or times[n - 1] < plan.accrual.duration]
     return given or max(acting, default=1)
 

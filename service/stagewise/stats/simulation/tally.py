@@ -57,6 +57,8 @@ def outcomes(setup: Setup, batch: Batch) -> dict[str, Floats]:
         "runs": np.ones(len(trials)),
         "rejected": batch.rejected,
         "count_missed": batch.count_missed,
+        "overtaken": batch.overtaken,
+        "rule_skipped": (setup.rule_after > 0) & (batch.stages > setup.rule_after) & (batch.zone == NO_ZONE),
         "=patients": batch.scores.patients[trials, batch.stages],
         "=duration": duration,
         "=accrual_duration": np.minimum(batch.accrual_end, duration),

@@ -37,6 +37,7 @@ class Batch:
     rejected: Flags
     futile: Flags
     count_missed: Flags
+    overtaken: Flags
     zone: Ints
     extension: Floats
 
@@ -53,7 +54,9 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
         if isinstance(look, AtEvents):
             _wait_for_events(setup, batch, running, stage, look)
         if stage:
-            batch.times[:, stage] = np.maximum(batch.times[:, stage], batch.times[:, stage - 1])
+            earliest = batch.times[running, stage - 1] + 1e-6
+            batch.overtaken[running] |= batch.times[running, stage] < earliest
+            batch.times[running, stage] = np.maximum(batch.times[running, stage], earliest)
         for whole, part in zip(batch.scores, _test(setup, batch, running, stage), strict=True):
             whole[running, stage + 1] = part
         score, covariance = (part[running, stage : stage + 2] for part in batch.scores[:2])
@@ -125,6 +128,7 @@ def _planned_batch(setup: Setup, cohorts: Cohorts) -> Batch:
         rejected=np.zeros(size, dtype=bool),
         futile=np.zeros(size, dtype=bool),
         count_missed=np.zeros(size, dtype=bool),
+        overtaken=np.zeros(size, dtype=bool),
         zone=np.full(size, NO_ZONE),
         extension=np.zeros(size),
     )
@@ -137,6 +141,7 @@ def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look
         times, short = time_of_events(
             batch.cohorts, setup.moves, running, batch.accrual_end, endpoint, counts
         )
+        times = np.maximum(times, short * batch.accrual_end[running])
         batch.times[running, stage] = np.maximum(batch.times[running, stage], times)
         batch.count_missed[running] |= short > 0
 
