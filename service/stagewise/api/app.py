@@ -11,6 +11,7 @@ from stagewise.api.observation import Observed
 from stagewise.api.problems import Problem, install_problem_handlers
 from stagewise.api.routes import (
     computation,
+    files,
     health,
     interim,
     keys,
@@ -34,7 +35,19 @@ the statistician's key serves for all but *Administration*.
 The test has no direction: a rejection says that the arms differ, not that a treatment is better.
 """
 
-_ROUTERS = (planning, simulations, computation, trials, patients, stages, interim, record, keys, health)
+_ROUTERS = (
+    planning,
+    simulations,
+    computation,
+    trials,
+    patients,
+    files,
+    stages,
+    interim,
+    record,
+    keys,
+    health,
+)
 
 
 class Stagewise(FastAPI):

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from stagewise import __version__
-from stagewise.cli import service, simulation
+from stagewise.cli import analysis, service, simulation
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -18,5 +18,13 @@ def main(version: Annotated[bool, typer.Option("--version", help="Print the vers
         raise typer.Exit
 
 
-for command in (service.serve, service.worker, simulation.simulate, simulation.validate, service.openapi):
+for command in (
+    service.serve,
+    service.worker,
+    analysis.analyze,
+    analysis.plan,
+    simulation.simulate,
+    simulation.validate,
+    service.openapi,
+):
     app.command()(command)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from pydantic import ValidationError
@@ -14,7 +14,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from stagewise.errors import Fault, InvalidInput, Refusal
-from stagewise.settings import Settings
+from stagewise.settings import Limits, Settings
 
 if TYPE_CHECKING:
     from stagewise.schemas.common import Caution
@@ -61,6 +61,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if len(content) > limit:
         raise Refusal("file-too-large", f"{path} is over {limit} bytes. Raise STAGEWISE_MAX_BODY_BYTES.")
     return content
+
+
+def read_document(path: Path, limits: Limits) -> Any:
+    from stagewise.schemas.documents import read_json
+
+    try:
+        return read_json(read_bytes(path, limits.max_body_bytes))
+    except InvalidInput as error:
+        raise Refusal("unreadable-file", f"{path}: {error.message}") from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -11,7 +11,7 @@ from stagewise.cli.common import (
     print_table,
     print_warnings,
     progress_bar,
-    read_bytes,
+    read_document,
     read_settings,
     write_text,
 )
@@ -28,12 +28,11 @@ def simulate(
 ) -> None:
     """Simulate a design on this machine."""
     from stagewise.schemas.common import parse
-    from stagewise.schemas.documents import read_json
     from stagewise.schemas.simulation import SimulationRequest, simulation_result, to_simulation
 
     with plain_errors():
         limits = read_settings()
-        request = parse(SimulationRequest, read_json(read_bytes(file, limits.max_body_bytes)))
+        request = parse(SimulationRequest, read_document(file, limits))
         simulation = to_simulation(request, limits)
     with progress_bar("Simulating", simulation.runs) as advance:
         result = simulation_result(simulation, simulation.run(threads, advance))

@@ -6,6 +6,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
+from stagewise.intake.mappings import check_mapping
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.keys import Caller
 from stagewise.registry.paging import oldest_first, page_by_age
@@ -55,8 +56,7 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
             f"A stage is recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
         )
     protocol = parse(Protocol, dict(trial.protocol) | changes)
-    if changes.keys() & _FIXED_BY_A_STAGE:
-        _check_protocol(protocol, trial.settings)
+    _check_protocol(protocol, trial.settings if changes.keys() & _FIXED_BY_A_STAGE else UNLIMITED)
     if "plan" in changes and protocol.plan:
         plan_origin(trial, protocol.plan)
     if "design" in changes:
@@ -75,6 +75,8 @@ def _check_protocol(protocol: Protocol, limits: Limits) -> None:
     design = to_design(protocol.design, limits)
     assumptions = protocol.assumptions and to_assumptions(protocol.assumptions, design.test)
     plan = protocol.plan and to_plan(protocol.plan, design, protocol.design.time_unit, limits)
+    if protocol.mapping:
+        check_mapping(protocol.mapping, design.test.model)
     if protocol.rule:
         to_rule(protocol.rule)
     if plan and assumptions:

@@ -81,16 +81,15 @@ def direction_of(score: float) -> Direction:
     return "none" if abs(score) < 1e-9 else "fewer_events" if score < 0 else "more_events"
 
 
-def _direction(arm: str, endpoint: str, score: float) -> ComponentDirection:
+def _direction(model: stats.Model, arm: str, endpoint: str, score: float) -> ComponentDirection:
     direction = direction_of(score)
     amount = {"fewer_events": "fewer {} events than", "more_events": "more {} events than"}.get(
         direction, "as many {} events as"
     )
-    reading = (
-        f"{arm} had {amount.format(endpoint)} expected, comparing patients in the same state. "
-        f"This is not the ordinary {endpoint} effect."
-    )
-    return ComponentDirection(arm=arm, endpoint=endpoint, direction=direction, reading=reading)
+    reading = f"{arm} had {amount.format(endpoint)} expected"
+    if model.depends_on_state(model.endpoints.index(endpoint)):
+        reading += f", comparing patients in the same state. This is not the ordinary {endpoint} effect"
+    return ComponentDirection(arm=arm, endpoint=endpoint, direction=direction, reading=reading + ".")
 
 
 def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: stats.Stage) -> StageResult:
@@ -120,7 +119,9 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
         critical_value=stage.critical_value,
         conditional_error=stage.conditional_error,
         decision=stage.decision,
-        directions=[_direction(*pair, value) for pair, value in zip(test.components, score, strict=True)],
+        directions=[
+            _direction(test.model, *pair, value) for pair, value in zip(test.components, score, strict=True)
+        ],
         unknown_state=UnknownStateCount(
             patients=stage.unknown_state_patients, later_events=stage.unknown_state_events
         ),

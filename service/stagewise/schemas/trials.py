@@ -10,6 +10,7 @@ from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.common import Caution, Moment, Name, Payload, Reason, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.keys import Role
+from stagewise.schemas.mapping import FileMapping, FileReport
 from stagewise.schemas.patients import Patient, PatientRecord, Transition
 from stagewise.schemas.plan import Plan, Rule
 
@@ -20,6 +21,8 @@ class Protocol(Payload):
     assumptions: Assumptions | None = None
     plan: Plan | None = None
     rule: Rule | None = None
+    mapping: FileMapping | None = None
+    """For imports that give none."""
 
 
 class Amendment(Payload):
@@ -31,6 +34,8 @@ class Amendment(Payload):
     assumptions: Assumptions | None = None
     plan: Plan | None = None
     rule: Rule | None = None
+    mapping: FileMapping | None = None
+    """For imports that give none."""
 
 
 class TrialSummary(Result):
@@ -45,6 +50,7 @@ class Trial(TrialSummary):
     plan: Plan | None
     """For an unblinded key, the plan in force; for a blinded one, the last that was released."""
     rule: Rule | None
+    mapping: FileMapping | None
 
 
 class Author(Result):
@@ -89,6 +95,15 @@ class WrittenPatient(Written):
     version: int
     etag: str
     """As in the ETag header. Send it as If-Match to write only if nobody else has since."""
+
+
+class Imported(Written):
+    dry_run: bool
+    created_ids: list[str]
+    updated_ids: list[str]
+    missing_from_file: list[str]
+    """Stored patients that the file lacks. They are kept."""
+    report: FileReport
 
 
 class StoredPatient(Patient):

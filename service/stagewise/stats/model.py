@@ -38,6 +38,10 @@ class Model:
         source, target = self.transitions[transition]
         return bool(self.membership[target] & ~self.membership[source])
 
+    def depends_on_state(self, endpoint: int) -> bool:
+        """Whether patients can be at risk in several states, so that its component is no ordinary log-rank."""
+        return len(set(range(len(self.states))) - self.endpoint_states[endpoint] - self.absorbing) > 1
+
     def transition_names(self, transition: int) -> tuple[str, str]:
         source, target = self.transitions[transition]
         return self.states[source], self.states[target]

@@ -1,0 +1,148 @@
+"""Commands that analyse and plan, with no server."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from stagewise.cli.common import (
+    AsJson,
+    plain_errors,
+    print_table,
+    print_warnings,
+    read_bytes,
+    read_document,
+    read_settings,
+)
+
+if TYPE_CHECKING:
+    from stagewise.schemas.analysis import StageResult
+    from stagewise.schemas.mapping import FileReport
+
+
+def analyze(
+    design: Annotated[Path, typer.Argument(help="JSON: a design, or a trial that has one.")],
+    file: Annotated[Path, typer.Argument(help="The patients, in any format that the API takes.")],
+    mapping: Annotated[Path | None, typer.Option(help="JSON. An ADTTE needs none.")] = None,
+    cutoff: Annotated[list[str] | None, typer.Option(help="A date or a time; once for each stage.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Analyse a file of patients."""
+    from stagewise.errors import within
+    from stagewise.intake.convert import convert
+    from stagewise.schemas.analysis import AnalysisRequest, run_analysis
+    from stagewise.schemas.common import parse
+    from stagewise.schemas.design import Design, to_design
+    from stagewise.schemas.mapping import FileAnalysis, FileMapping
+
+    with plain_errors():
+        limits = read_settings()
+        document = read_document(design, limits)
+        trial = document if isinstance(document, dict) and "design" in document else {"design": document}
+        with within("/design"):
+            protocol = parse(Design, trial["design"])
+        given = read_document(mapping, limits) if mapping else None
+        with within("/mapping"):
+            mappings = [None if m is None else parse(FileMapping, m) for m in (given, trial.get("mapping"))]
+        test = to_design(protocol, limits).test
+        found = convert(read_bytes(file, limits.max_body_bytes), test, protocol.time_unit, limits, *mappings)
+        cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
+        request = parse(AnalysisRequest, {"design": protocol, "patients": found.patients, "cutoffs": cutoffs})
+        stages = run_analysis(request, limits).stages
+    if as_json:
+        typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
+    else:
+        _print_reading(found.report)
+        _print_stages(stages, found.report)
+
+
+def _moment(text: str) -> Any:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
+def _print_reading(report: "FileReport") -> None:
+    how = "".join(f", {name} {value}" for name, value in report.details.items())
+    left_out = "".join(f"; {count} left out ({reason})" for reason, count in report.rows_left_out.items())
+    events = ", ".join(f"{count} {name}" for name, count in report.events.items())
+    hidden = report.unknown_state
+    typer.echo(f"Read as {report.format}, layout {report.layout}{how}")
+    typer.echo(f"{report.rows_read} rows{left_out}. {report.patients} patients; events: {events}")
+    typer.echo(
+        f"{report.same_day_events} with same-day events; {hidden.patients} with an unknown state before their last "
+        f"contact, followed by {hidden.deaths} death(s)"
+    )
+    print_warnings(report.warnings)
+    typer.echo()
+
+
+def _print_stages(stages: list["StageResult"], report: "FileReport") -> None:
+    print_table(
+        "Stages",
+        [
+            "Stage",
+            "Cut-off",
+            "Patients",
+            *stages[0].events,
+            "Statistic",
+            "p",
+            "Combined",
+            "Bound",
+            "Decision",
+        ],
+        [
+            [
+                s.number,
+                s.cutoff,
+                s.patients,
+                *s.events.values(),
+                s.statistic,
+                s.p_value,
+                s.combined_statistic,
+                s.critical_value,
+                s.decision,
+            ]
+            for s in stages
+        ],
+    )
+    last = stages[-1]
+    for direction, score in zip(last.directions, last.score, strict=True):
+        typer.echo(f"Score {score:+.2f}: {direction.reading}")
+    told = {warning.code for warning in report.warnings}
+    print_warnings({w.message: w for stage in stages for w in stage.warnings if w.code not in told}.values())
+
+
+def plan(
+    file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/sample-size.")], as_json: AsJson = False
+) -> None:
+    """Find the sample size for a design."""
+    from stagewise.schemas.common import parse
+    from stagewise.schemas.power import SampleSizeRequest, compute_sample_size
+
+    with plain_errors():
+        limits = read_settings()
+        size = compute_sample_size(parse(SampleSizeRequest, read_document(file, limits)), limits)
+    if as_json:
+        typer.echo(size.model_dump_json(indent=1))
+        return
+    typer.echo(
+        f"{size.patients} patients ({' + '.join(map(str, size.patients_per_arm))}) give a power of {size.power:.4f}"
+    )
+    typer.echo(f"Expected: {size.expected_patients:.1f} patients, duration {size.expected_duration:.4g}\n")
+    print_table(
+        "Expected at each look",
+        ["Stage", "Time", "Patients", *size.stages[0].events, "Rejects", "Futile"],
+        [
+            [s.number, s.time, s.patients, *s.events.values(), s.reject_probability, s.futility_probability]
+            for s in size.stages
+        ],
+    )
+    tests = {"All endpoints": size, **{f"{name} alone": own for name, own in size.single_endpoint.items()}}
+    rows = [
+        [name, *([s.patients, s.accrual_duration, s.follow_up] if s else [None] * 3)]
+        for name, s in tests.items()
+    ]
+    print_table("Size by test", ["Test", "Patients", "Accrual", "Follow-up"], rows)
+    print_warnings(size.warnings)

@@ -1,0 +1,1 @@
+"""Users' files: bytes to a table, and a table to patients."""

@@ -1,0 +1,194 @@
+"""A patient's path through the states, rebuilt from facts about states or about endpoints."""
+
+import re
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from stagewise.errors import invalid
+from stagewise.intake.columns import Columns
+from stagewise.intake.layouts import Fact, Subject
+from stagewise.stats import LogRank, Model
+from stagewise.stats.model import reachable_states
+
+DOUBTS = {
+    "assessed_after_last_contact": "An endpoint is later than the last date known alive; the later date was used",
+    "censored_after_death": "An endpoint is censored after a final state such as death; follow-up ends there",
+    "state_inferred": "The endpoints fit more than one state; the first that is not final was taken",
+    "no_arm": "These have no arm",
+}
+_DEATH = re.compile(r"\b(death|died|dead|deceased)\b")
+_NOT_ONLY_DEATH = re.compile(r"progress|recur|relaps|\bor\b|/")
+
+
+@dataclass
+class Course:
+    """`moves` are facts whose target is the state entered."""
+
+    moves: list[Fact] = field(default_factory=list)
+    contact: float = 0.0
+    known_until: float | None = None
+    doubts: set[str] = field(default_factory=set)
+
+
+class Assembler:
+    def __init__(self, columns: Columns, test: LogRank, subjects: dict[str, Subject]) -> None:
+        self.columns, self.model = columns, test.model
+        model = test.model
+        self.final = {model.states[state] for state in model.absorbing}
+        self.recurring = {model.states[b] for a, b in model.transitions if a in reachable_states(model, b)}
+        self.members = {
+            e: {model.states[s] for s in held}
+            for e, held in zip(model.endpoints, model.endpoint_states, strict=True)
+        }
+        self.onward = {
+            name: [model.states[b] for a, b in sorted(model.transitions) if a == i]
+            for i, name in enumerate(model.states)
+        }
+        targets = {fact.target for subject in subjects.values() for fact in subject.facts}
+        self.by_endpoint = columns.mapping.layout == "adtte" or not targets <= set(model.states)
+        if self.by_endpoint:
+            _check_rebuildable(
+                model, test, set(columns.mapping.states) or (set() if columns.faults else targets)
+            )
+
+    def course(self, subject: Subject) -> Course:
+        course = Course(contact=max([subject.contact, *(fact.at for fact in subject.facts)]))
+        if self.by_endpoint:
+            course.moves = self._from_endpoints(subject, course.doubts)
+        else:
+            course.moves = self._from_states(subject)
+        end = min((move.at for move in course.moves if move.target in self.final), default=course.contact)
+        reached = {fact.target for fact in subject.facts if fact.happened}
+        checked: dict[str, float] = {}
+        for fact in subject.facts:
+            if fact.target not in reached:
+                checked[fact.target] = max(checked.get(fact.target, 0.0), fact.at)
+        unknown = [] if subject.known_until is None else [subject.known_until]
+        for target, at in checked.items():
+            if at > end:
+                course.doubts.add("censored_after_death")
+            elif at < end and self.members.get(target, {target}) <= self.final:
+                course.doubts.add("assessed_after_last_contact")
+            elif at < end:
+                unknown.append(at)
+        if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
+            course.known_until = min(unknown)
+        return course
+
+    def _only_death_is_left(self, subject: Subject, course: Course, unknown_from: float, end: float) -> bool:
+        """After progression no scan could show anything more, so the state is known as long as the patient is."""
+        state = subject.baseline.get("initial_state", self.model.states[0])
+        state = next((move.target for move in reversed(course.moves) if move.at <= unknown_from), state)
+        return unknown_from >= end or set(self.onward.get(state, [])) <= self.final
+
+    def _from_states(self, subject: Subject) -> list[Fact]:
+        """Of several sources for a state that is entered only once, the earliest counts. One source that gives
+        it twice is kept, for the patient's check to refuse."""
+        events = sorted((fact for fact in subject.facts if fact.happened), key=lambda fact: fact.at)
+        first: dict[str, Fact] = {}
+        moves = []
+        for fact in events:
+            earliest = first.setdefault(fact.target, fact)
+            same_source = fact.source == earliest.source or (
+                fact.target in self.final and fact.row != earliest.row
+            )
+            repeats = fact.target in self.recurring or (same_source and fact.at != earliest.at)
+            if fact is earliest or repeats:
+                moves.append(fact)
+        return moves
+
+    def _from_endpoints(self, subject: Subject, doubts: set[str]) -> list[Fact]:
+        columns, rows = self.columns, {}
+        for fact in sorted(subject.facts, key=lambda fact: (not fact.happened, fact.at)):
+            if fact.target not in rows:
+                rows[fact.target] = fact
+            elif columns.mapping.kind:
+                columns.fault(
+                    fact.row, columns.mapping.kind, f"The patient has two {fact.target} rows. Keep one."
+                )
+        if columns.mapping.kind and (absent := [e for e in self.model.endpoints if e not in rows]):
+            columns.fault(subject.row, columns.mapping.kind, f"The patient has no {absent[0]} row. Add it.")
+            return []
+        events = [fact for fact in rows.values() if fact.happened]
+        state, moves = subject.baseline.get("initial_state", self.model.states[0]), []
+        for at, group in groupby(events, key=lambda fact: fact.at):
+            now = list(group)
+            found = self._next_states(
+                state,
+                now,
+                [e for e in events if e.at > at],
+                [f for f in rows.values() if not f.happened],
+                doubts,
+            )
+            if not found:
+                break
+            moves += [now[0]._replace(target=name) for name in found]
+            state = found[-1]
+        return moves
+
+    def _next_states(
+        self, state: str, now: list[Fact], later: list[Fact], censored: list[Fact], doubts: set[str]
+    ) -> list[str]:
+        """The state that has these endpoints' events and as few others as can be."""
+        fitting = [
+            s for s in self.onward.get(state, []) if all(s in self.members[fact.target] for fact in now)
+        ]
+        for fact in later:
+            if fitting and not (fitting := [s for s in fitting if s not in self.members[fact.target]]):
+                message = f"The {fact.target} event is after the {now[0].target} event, which includes it. Correct one."
+                self.columns.fault(fact.row, fact.column, message)
+                return []
+        if not fitting:
+            return self._through_a_state(state, now)
+        others = {s: sum(s in self.members[fact.target] for fact in censored) for s in fitting}
+        fitting = [s for s in fitting if others[s] == min(others.values())]
+        dying = [f for f in now if _DEATH.search(f.description) and not _NOT_ONLY_DEATH.search(f.description)]
+        chosen = min(fitting, key=lambda s: (s in self.final) != bool(dying))
+        if dying and chosen not in self.final:
+            message = f"The {dying[0].target} event is described as a death, but none is recorded that day. Correct it."
+            self.columns.fault(dying[0].row, "EVNTDESC", message)
+        if len(fitting) > 1 and not dying:
+            doubts.add("state_inferred")
+        # A progression on the day of death is kept, so that the report can count it. It changes no figure.
+        progressions = [
+            fact
+            for fact in now
+            if re.search("progress|recur|relaps", fact.description) and not _DEATH.search(fact.description)
+        ]
+        between = [
+            s
+            for f in progressions
+            for s in self.onward[state]
+            if s in self.members[f.target] - self.final and chosen in self.onward[s]
+        ]
+        return [*between[:1], chosen] if chosen in self.final else [chosen]
+
+    def _through_a_state(self, state: str, now: list[Fact]) -> list[str]:
+        """Events on one day that no single transition gives."""
+        for between in self.onward.get(state, []):
+            for last in self.onward[between]:
+                entered = [{f.target for f in now if s in self.members[f.target]} for s in (between, last)]
+                if entered[0] and len(entered[0] | entered[1]) == len(now):
+                    return [between, last]
+        names = " and ".join(fact.target for fact in now)
+        self.columns.fault(
+            now[0].row, now[0].column, f"No transition from '{state}' gives this {names} event. Correct it."
+        )
+        return []
+
+
+def _check_rebuildable(model: Model, test: LogRank, targets: set[str]) -> None:
+    if targets and (not targets <= set(model.endpoints) or len(targets) < len(model.endpoints)):
+        raise invalid(
+            "/mapping", f"Give either states, or every endpoint ({', '.join(model.endpoints)}) and no state."
+        )
+    hidden = [
+        model.transition_label(t)
+        for t in range(len(model.transitions))
+        if not model.is_endpoint_transition(t)
+    ]
+    if hidden or (test.hits == "all" and any(a in reachable_states(model, b) for a, b in model.transitions)):
+        what = f"the transition {hidden[0]}" if hidden else "repeated hits"
+        raise invalid(
+            "/mapping", f"Times to endpoints cannot show {what}. Send a file with the states, and a mapping."
+        )

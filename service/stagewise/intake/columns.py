@@ -1,0 +1,168 @@
+"""The columns that a mapping names, read as text, codes, dates or times, with every fault gathered."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from datetime import date
+from typing import TypeVar
+
+from stagewise.errors import Fault, InvalidInput
+from stagewise.intake import values
+from stagewise.intake.table import Cell, Table, bad_file, folded, text_of
+from stagewise.intake.values import Unreadable, is_missing
+from stagewise.schemas.common import some
+from stagewise.schemas.mapping import FileMapping
+from stagewise.settings import Limits
+
+_Value = TypeVar("_Value")
+_ROWS_PER_PATIENT = 10
+_TO_START_FROM = {
+    "layout": "wide",
+    "id": "ID COLUMN",
+    "arm": "ARM COLUMN",
+    "entry": "ENTRY DATE COLUMN",
+    "last_contact": "LAST CONTACT COLUMN",
+}
+
+
+def unrecognised(table: Table, missing: list[str], states: Iterable[str]) -> InvalidInput:
+    start = _TO_START_FROM | {"states": {state: f"{state.upper()} DATE COLUMN" for state in states}}
+    return bad_file(
+        f"The layout is not recognised: an ADTTE needs {', '.join(missing)}. The columns found are: "
+        f"{listed(table.header)}. Give a mapping, starting from: {json.dumps(start)}"
+    )
+
+
+def listed(names: Iterable[str]) -> str:
+    return some([name[:60] for name in names if name], 100)
+
+
+class Columns:
+    """Rows are known by position. Only the columns that will be used are kept in memory."""
+
+    def __init__(
+        self, table: Table, mapping: FileMapping, needed: list[str], optional: list[str], limits: Limits
+    ):
+        self.table, self.mapping = table, mapping
+        self.faults: list[Fault] = []
+        self.left_out: Counter[str] = Counter()
+        self.numbers: list[int] = []
+        positions = self._positions(needed, optional)
+        self.names = {name: table.header[i] for name, i in positions.items()}
+        self.cells: dict[str, list[Cell]] = {name: [] for name in positions}
+        self._fill(positions, limits)
+        self.ids = [text_of(cell) for cell in self.cells[folded(mapping.id)]]
+
+    def _positions(self, needed: list[str], optional: list[str]) -> dict[str, int]:
+        header = [*map(folded, self.table.header)]
+        if missing := [name for name in needed if folded(name) not in header]:
+            found = f"The columns found are: {listed(self.table.header)}."
+            raise InvalidInput(
+                [Fault(f"There is no column '{name}'. {found}", "/file", column=name) for name in missing]
+            )
+        names = [name for name in dict.fromkeys(map(folded, needed + optional)) if name in header]
+        for name in names:
+            if header.count(name) > 1:
+                raise bad_file(
+                    "Two columns have this name. Rename one.", column=self.table.header[header.index(name)]
+                )
+        return {name: header.index(name) for name in names}
+
+    def _fill(self, positions: dict[str, int], limits: Limits) -> None:
+        id_name, most = folded(self.mapping.id), limits.max_patients * _ROWS_PER_PATIENT
+        targets = [(self.cells[name], i) for name, i in positions.items()]
+        width, id_at, seen = max(positions.values()) + 1, positions[id_name], set()
+        for count, (number, cells) in enumerate(self.table.rows, 1):
+            cells += [None] * (width - len(cells))
+            name = text_of(cells[id_at])
+            if not name and not any(map(text_of, cells)):
+                self.left_out["blank"] += 1
+            elif cells[0] == "EOF" and not any(map(text_of, cells[1:])):
+                self.left_out["end-of-file mark"] += 1
+            elif name.casefold() == id_name and all(folded(cells[i]) == n for n, i in positions.items()):
+                self.left_out["repeated header"] += 1
+            else:
+                self.numbers.append(number)
+                seen.add(name)
+                for target, i in targets:
+                    target.append(cells[i])
+            # Twice the limit, since some may be screen failures; the exact count comes later.
+            if count > most or len(seen) > 2 * limits.max_patients:
+                raise bad_file(
+                    f"A file holds at most {limits.max_patients} patients and {most} rows. Split it."
+                )
+
+    def has(self, column: str | None) -> bool:
+        return column is not None and folded(column) in self.cells
+
+    def fault(self, row: int, column: str | None, message: str) -> None:
+        name = self.names.get(folded(column))
+        self.faults.append(Fault(message, None, self.ids[row][:200] or None, self.numbers[row], name))
+
+    def stop_on_faults(self) -> None:
+        if self.faults:
+            raise InvalidInput(sorted(dict.fromkeys(self.faults), key=lambda fault: fault.row or 0))
+
+    def keep(self, reasons: list[str | None]) -> None:
+        """Leave out each row that has a reason."""
+        self.left_out.update(filter(None, reasons))
+        rows = [row for row, reason in enumerate(reasons) if not reason]
+        if len(rows) < len(reasons):
+            self.numbers, self.ids = [self.numbers[i] for i in rows], [self.ids[i] for i in rows]
+            self.cells = {name: [cells[i] for i in rows] for name, cells in self.cells.items()}
+
+    def raw(self, column: str | None) -> list[Cell]:
+        return self.cells[folded(column)] if self.has(column) else [None] * len(self.ids)
+
+    def read(self, column: str | None, parse: Callable[[Cell], _Value | None]) -> list[_Value | None]:
+        """None for a missing value, and for one that is recorded as a fault."""
+        cells = self.raw(column)
+        parsed: dict[Cell, _Value | None] = {}
+        problems = {}
+        for cell in dict.fromkeys(cells):
+            try:
+                parsed[cell] = None if is_missing(cell) else parse(cell)
+            except Unreadable as error:
+                parsed[cell], problems[cell] = None, f"'{text_of(cell)[:60]}' {error}"
+        for row, cell in enumerate(cells if problems else []):
+            if cell in problems:
+                self.fault(row, column, problems[cell])
+        return [parsed[cell] for cell in cells]
+
+    def codes(self, column: str | None) -> list[str | None]:
+        return self.read(column, folded)
+
+    def dates(self, column: str | None) -> list[date | None]:
+        given, name = self.mapping.date_order, self.names.get(folded(column), "")
+        order = given or self._settle(column, values.date_order)
+        if order and name:
+            self.table.details[f"date order of {name}"] = order
+
+        def parse(cell: Cell) -> date | None:
+            day = values.read_date(cell, order, bool(given), self.table.sas_dates)
+            if day.year in values.CODED_MISSING_YEARS:
+                self.table.warnings["coded_missing_date"] = (
+                    "Dates in the years 2995 to 2999 were read as missing."
+                )
+                return None
+            if isinstance(cell, str) and not re.search(r"\d{4}", cell):
+                self.table.warnings["two_digit_year"] = "Two-digit years were read as 1969 to 2068."
+            return day
+
+        return self.read(column, parse)
+
+    def decimals(self, column: str | None) -> list[float | None]:
+        point_is_usual = self.table.details.get("delimiter", "comma") == "comma"
+        mark: str = self.mapping.decimal or self._settle(
+            column, lambda cells: values.decimal_mark(cells, point_is_usual)
+        )
+        if mark == "," and self.has(column):
+            self.table.details[f"decimal mark of {self.names[folded(column)]}"] = mark
+        return self.read(column, lambda cell: values.read_number(cell, mark))
+
+    def _settle(self, column: str | None, decide: Callable[[Iterable[Cell]], _Value]) -> _Value:
+        try:
+            return decide(dict.fromkeys(self.raw(column)))
+        except Unreadable as error:
+            raise InvalidInput([*self.faults, Fault(str(error), column=self.names[folded(column)])]) from None

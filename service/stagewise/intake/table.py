@@ -1,0 +1,67 @@
+"""A file as rows of cells, whatever its format."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+
+from stagewise.errors import Fault, InvalidInput
+
+Cell = str | float | None
+Row = tuple[int, list[Cell]]
+
+# A title and notes may fill this many rows above the header.
+HEADER_WITHIN = 50
+
+
+def bad_file(message: str, row: int | None = None, column: str | None = None) -> InvalidInput:
+    return InvalidInput([Fault(message, "/file", row=row, column=column)])
+
+
+def text_of(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell.strip().strip("\u200b\ufeff")
+    return "" if cell is None else str(int(cell)) if cell.is_integer() else repr(cell)
+
+
+def folded(cell: Cell) -> str:
+    """The form in which names and codes are compared."""
+    text = " ".join(text_of(cell).split()).casefold()
+    whole, _, fraction = text.replace(",", ".").partition(".")
+    return whole if fraction in ("0", "00") and whole.lstrip("-").isdecimal() else text
+
+
+@dataclass
+class Table:
+    """Rows are numbered as the user's editor shows them. In SAS files, a bare number in a column of dates
+    counts days from 1960."""
+
+    format: str
+    header: list[str]
+    rows: Iterator[Row]
+    details: dict[str, str] = field(default_factory=dict)
+    sas_dates: bool = False
+    warnings: dict[str, str] = field(default_factory=dict)
+
+
+def header_position(rows: list[Row], wanted: set[str]) -> tuple[int, tuple[int, int]]:
+    """The first row with most of the wanted names, or else the first of the fullest; and its score."""
+    scores = [
+        (len(wanted & set(map(folded, cells))), sum(map(bool, map(text_of, cells)))) for _, cells in rows
+    ]
+    best = max(range(len(rows)), key=lambda i: (scores[i][0], 0 if scores[i][0] else scores[i][1], -i))
+    return best, scores[best]
+
+
+def table_below_title(form: str, rows: Iterable[Row], wanted: set[str], details: dict[str, str]) -> Table:
+    rows = iter(rows)
+    first = list(islice(rows, HEADER_WITHIN))
+    if not any(text_of(cell) for _, cells in first for cell in cells):
+        raise bad_file("The file is empty. Send one with a header and rows.")
+    position, _ = header_position(first, wanted)
+    number, header = first[position]
+    return Table(
+        form,
+        [*map(text_of, header)],
+        chain(first[position + 1 :], rows),
+        details | {"header_row": str(number)},
+    )

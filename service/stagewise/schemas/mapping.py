@@ -1,0 +1,125 @@
+"""How a file's columns and codes become patients, and the report on reading one."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from stagewise.schemas.analysis import Analysis
+from stagewise.schemas.calendar import Clock, TimeUnit
+from stagewise.schemas.common import Caution, Name, Payload, Result
+from stagewise.schemas.patients import Patient
+
+Layout = Literal["adtte", "wide", "long", "start_stop"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+def _code(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _columns(value: Any) -> Any:
+    listed = value if isinstance(value, list) else [value]
+    return [{"date": item} if isinstance(item, str) else item for item in listed]
+
+
+Codes = list[Annotated[Name, BeforeValidator(_code)]]
+
+
+class EventColumns(Payload):
+    """A date or a time. Without `status`, a value means that it happened and a blank that it did not."""
+
+    date: Name | None = None
+    time: Name | None = None
+    status: Name | None = None
+
+
+class FileMapping(Payload):
+    """Column names and codes are matched without regard to letter case or spaces at their ends."""
+
+    layout: Layout = "adtte"
+    id: Name | None = None
+    arm: Name | None = None
+    arms: dict[Name, Name | None] = {}
+    """The file's arm codes to the design's arms; null leaves that arm out."""
+    strata: list[Name] = []
+    keep: dict[Name, Codes] = {}
+    """Keep only the rows in which each of these columns has one of these values."""
+    entry: Name | None = None
+    """The column of entry dates."""
+    entry_time: Name | None = None
+    """The column of entry times on the trial's calendar, where there are no dates."""
+    last_contact: Name | None = None
+    follow_up: Name | None = None
+    state_known_until: Name | None = None
+    initial_state: Name | None = None
+    states: dict[
+        Name,
+        Annotated[
+            list[EventColumns],
+            BeforeValidator(_columns, json_schema_input_type=str | EventColumns | list[str | EventColumns]),
+            Field(min_length=1),
+        ],
+    ] = {}
+    """For each state or endpoint, its columns; the earliest event counts. A bare name is a column of dates."""
+    kind: Name | None = None
+    """The column that says which state or endpoint a row is about."""
+    codes: dict[Name, Name | None] = {}
+    """The file's codes to states or endpoints; null leaves those rows out."""
+    contact_codes: Codes = []
+    """Kinds of row that only show the patient to be under follow-up, such as visits."""
+    date: Name | None = None
+    time: Name | None = None
+    status: Name | None = None
+    event_codes: Codes = ["1", "yes", "y", "true"]
+    censored_codes: Codes = ["0", "no", "n", "false"]
+    source: Name | None = Field(None, alias="from")
+    to: Name | None = None
+    start: Name | None = None
+    stop: Name | None = None
+    unit: TimeUnit | None = None
+    """Of the file's times. It is never guessed."""
+    date_order: DateOrder | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Name | None = None
+    sheet: Name | None = None
+
+
+class HiddenByUnknownState(Result):
+    """Patients whose state is unknown before their last contact, and what happened to them after that."""
+
+    patients: int
+    later_events: int
+    deaths: int
+    """Later moves to a final state. Under `unknown_state: censor` they do not count."""
+
+
+class FileReport(Result):
+    """Pooled over the arms. The rows read are those used plus those left out."""
+
+    sha256: str
+    format: str
+    details: dict[str, str]
+    """How it was read: encoding, delimiter, sheet, header row, date orders and the like."""
+    layout: Layout | Literal["patients"]
+    columns: list[str]
+    clock: Clock
+    rows_read: int
+    rows_used: int
+    rows_left_out: dict[str, int]
+    patients: int
+    patients_without_arm: int
+    events: dict[str, int]
+    """By endpoint, as the design's test counts them."""
+    same_day_events: int
+    """Patients with several transitions at one time, which count as one jump."""
+    unknown_state: HiddenByUnknownState
+    warnings: list[Caution]
+
+
+class Conversion(Result):
+    patients: list[Patient]
+    report: FileReport
+
+
+class FileAnalysis(Analysis):
+    report: FileReport

@@ -1,0 +1,44 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from stagewise.cli import app
+from tests.support.shared import ROOT, reference, shared
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def test_analyze_gives_the_udca_result(tmp_path):
+    (tmp_path / "design.json").write_text(
+        json.dumps(reference("analysis/udca_two_stages")["request"]["design"])
+    )
+    command = [
+        "analyze",
+        tmp_path / "design.json",
+        shared("data/udca.csv"),
+        "--mapping",
+        ROOT / "examples/mappings/udca.json",
+    ]
+    command += ["--cutoff", "1991-12-31", "--cutoff", "1993-06-30"]
+    stages = json.loads(invoke(*command, "--json").stdout)["stages"]
+    assert [stage["p_value"] for stage in stages] == pytest.approx([0.013634, 0.020895], abs=5e-7)
+    table = invoke(*command).stdout
+    assert all(text in table for text in ("170 patients", "0.013634", "reject", "UDCA had fewer PFS events"))
+
+
+def test_faults_are_printed_with_their_place(tmp_path):
+    (tmp_path / "bad.csv").write_text((ROOT / "examples/adtte.csv").read_text().replace(",0,", ",x,", 1))
+    result = invoke("analyze", ROOT / "examples/trial.json", tmp_path / "bad.csv")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "row 2, column CNSR, patient 001" in result.stderr
+    assert "Cannot read" in invoke("plan", tmp_path / "none.json").stderr
+
+
+def test_plan_gives_what_the_api_gives(stateless):
+    file = ROOT / "examples/sample-size.json"
+    expected = stateless.post("/v1/sample-size", json=json.loads(file.read_text())).json()
+    assert json.loads(invoke("plan", file, "--json").stdout) == expected
+    assert f"{expected['patients']} patients" in invoke("plan", file).stdout

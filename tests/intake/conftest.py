@@ -1,0 +1,8 @@
+import pytest
+
+from tests.support.files import Converter
+
+
+@pytest.fixture
+def convert(stateless):
+    return Converter(stateless)

@@ -1,0 +1,53 @@
+import hashlib
+
+from tests.support.files import DAYS, WIDE, adtte
+from tests.support.service import ok, refused
+
+FIRST = adtte(("a", "03-01", 0, "04-01", 1), ("b", "03-01", 1, "03-01", 1))
+NEWER = adtte(("a", "03-01", 0, "06-01", 0), ("c", "03-01", 1, "03-01", 1))
+
+
+def send(service, trial, text, **data):
+    return service.feed.post(f"{trial}/imports", files={"file": ("adtte.csv", text.encode())}, data=data)
+
+
+def counts(answer):
+    return answer["created"], answer["updated"], answer["unchanged"]
+
+
+def test_the_same_file_changes_nothing_and_a_newer_one_makes_versions(service):
+    trial = service.trial(DAYS)
+    assert counts(ok(send(service, trial, FIRST, reason="First transfer"))) == (2, 0, 0)
+    trail = service.changes(trial)
+    assert (trail[-1]["details"]["sha256"], trail[-1]["reason"]) == (
+        hashlib.sha256(FIRST.encode()).hexdigest(),
+        "First transfer",
+    )
+    assert counts(ok(send(service, trial, FIRST))) == (0, 0, 2)
+    rehearsal = ok(send(service, trial, NEWER, dry_run="true"))
+    assert service.changes(trial) == trail
+    assert ok(send(service, trial, NEWER)) == rehearsal | {"dry_run": False}
+    assert (rehearsal["created_ids"], rehearsal["updated_ids"], rehearsal["missing_from_file"]) == (
+        ["c"],
+        ["a"],
+        ["b"],
+    )
+    assert [p["version"] for p in ok(service.committee.get(f"{trial}/patients"))["items"]] == [2, 1, 1]
+
+
+def test_an_import_with_a_fault_stores_nothing(service):
+    trial = service.trial(DAYS)
+    refused(send(service, trial, FIRST + "c,control,PFS,2025-01-01,2025-02-01,0,\n"), 422)
+    refused(send(service, trial, FIRST, dryrun="true"), 422)
+    assert ok(service.feed.get(f"{trial}/status"))["patients"] == 0
+
+
+def test_a_saved_mapping_is_used_and_a_blinded_file_needs_no_arms(service):
+    trial = service.trial(DAYS)
+    ok(
+        service.statistician.patch(
+            trial, json={"mapping": WIDE | {"arm": None}, "reason": "The EDC's export"}
+        )
+    )
+    report = ok(send(service, trial, "id,entry,seen,died\n1,2025-01-01,,2025-02-01\n"))["report"]
+    assert (report["patients_without_arm"], report["events"]) == (1, {"PFS": 1, "OS": 1})
