@@ -120,3 +120,12 @@ def test_an_unknown_layout_lists_its_columns_and_a_mapping_to_start_from(convert
     (error,) = convert.errors("patient,group,died\n1,a,2025-01-01\n")
     assert "patient, group, died" in error["message"]
     assert '{"layout": "wide"' in error["message"]
+
+
+def test_what_looks_like_a_mistake_in_the_export_warns(convert):
+    inverted = adtte(("a", "03-01", 1, "03-01", 1)).replace("1,\n", "1,Death\n")
+    assert codes(convert(inverted)) == {"description_disagrees"}
+    assert codes(convert(inverted.replace("EVNTDESC", "ITTFL").replace("Death", "N"))) == {"population_flag"}
+    assert codes(convert(adtte(PROGRESSED) + "b,control,OVS,2025-01-01,2025-03-01,0,\n")) == {
+        "no_endpoint_rows"
+    }

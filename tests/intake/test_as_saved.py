@@ -135,11 +135,13 @@ def test_the_decimal_mark_comes_from_the_column_or_is_asked(convert, values, mar
         ("id,t,T\n1,2,3\n", "Two columns"),
         ("id,t\n1.01E+11,2\n", "rounded"),
         ("id,t\n", "no patients"),
+        ("id,t\n1,2\nSource: the EDC\n", "nothing but an id"),
+        (workbook([["id", "t"], [1, "=A2"]]), "uncalculated"),
         (b"\n\n", "empty"),
         (workbook([["id", "t"], [1, "#N/A"]]), "formula error"),
         (workbook([["id", "t"]], [["id", "t"]]), "`sheet`"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_could_be_misread_is_refused(convert, content, cause):
     assert cause in convert.errors(content, TIMED)[0]["message"]

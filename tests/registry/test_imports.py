@@ -51,3 +51,11 @@ def test_a_saved_mapping_is_used_and_a_blinded_file_needs_no_arms(service):
     )
     report = ok(send(service, trial, "id,entry,seen,died\n1,2025-01-01,,2025-02-01\n"))["report"]
     assert (report["patients_without_arm"], report["events"]) == (1, {"PFS": 1, "OS": 1})
+
+
+def test_an_id_that_lost_its_zeros_warns(service):
+    trial = service.trial(DAYS)
+    ok(send(service, trial, FIRST.replace("a,", "007,")))
+    assert [w["code"] for w in ok(send(service, trial, FIRST.replace("a,", "7,")))["warnings"]] == [
+        "similar_id"
+    ]

@@ -113,6 +113,6 @@ def test_a_future_date_warns(service):
     trial = service.trial(DESIGN)
     body = {"entry": "2025-01-01", "last_contact": "2205-03-01"}
     assert [w["code"] for w in ok(service.feed.put(f"{trial}/patients/a", json=body))["warnings"]] == [
-        "long_follow_up",
         "future_date",
+        "long_follow_up",
     ]

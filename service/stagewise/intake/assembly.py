@@ -14,9 +14,12 @@ DOUBTS = {
     "assessed_after_last_contact": "An endpoint is later than the last date known alive; the later date was used",
     "censored_after_death": "An endpoint is censored after a final state such as death; follow-up ends there",
     "state_inferred": "The endpoints fit more than one state; the first that is not final was taken",
+    "description_disagrees": "EVNTDESC suggests the opposite of CNSR, where 0 is an event; CNSR was used",
     "no_arm": "These have no arm",
 }
 _DEATH = re.compile(r"\b(death|died|dead|deceased)\b")
+_LIKE_AN_EVENT = re.compile(r"death|died|dead|(disease )?progression|progressive disease")
+_LIKE_CENSORING = re.compile(r"alive|censored|no (event|progression)|last (contact|known alive).*")
 _NOT_ONLY_DEATH = re.compile(r"progress|recur|relaps|\bor\b|/")
 
 
@@ -61,6 +64,8 @@ class Assembler:
         reached = {fact.target for fact in subject.facts if fact.happened}
         checked: dict[str, float] = {}
         for fact in subject.facts:
+            if (_LIKE_CENSORING if fact.happened else _LIKE_AN_EVENT).fullmatch(fact.description):
+                course.doubts.add("description_disagrees")
             if fact.target not in reached:
                 checked[fact.target] = max(checked.get(fact.target, 0.0), fact.at)
         unknown = [] if subject.known_until is None else [subject.known_until]

@@ -29,7 +29,7 @@ _TO_START_FROM = {
 def unrecognised(table: Table, missing: list[str], states: Iterable[str]) -> InvalidInput:
     start = _TO_START_FROM | {"states": {state: f"{state.upper()} DATE COLUMN" for state in states}}
     return bad_file(
-        f"The layout is not recognised: an ADTTE needs {', '.join(missing)}. The columns found are: "
+        f"The layout is not recognised: as an ADTTE it lacks {', '.join(missing)}. The columns found are: "
         f"{listed(table.header)}. Give a mapping, starting from: {json.dumps(start)}"
     )
 
@@ -139,18 +139,26 @@ class Columns:
         if order and name:
             self.table.details[f"date order of {name}"] = order
 
+        if {"dmy", "mdy"} <= {*self.table.details.values()}:
+            self.table.warnings["mixed_date_orders"] = (
+                "Some columns have the day first, and others the month."
+            )
+        coded: set[Cell] = set()
+
         def parse(cell: Cell) -> date | None:
             day = values.read_date(cell, order, bool(given), self.table.sas_dates)
             if day.year in values.CODED_MISSING_YEARS:
-                self.table.warnings["coded_missing_date"] = (
-                    "Dates in the years 2995 to 2999 were read as missing."
-                )
+                coded.add(cell)
                 return None
             if isinstance(cell, str) and not re.search(r"\d{4}", cell):
                 self.table.warnings["two_digit_year"] = "Two-digit years were read as 1969 to 2068."
             return day
 
-        return self.read(column, parse)
+        days = self.read(column, parse)
+        if ids := [self.ids[row] for row, cell in enumerate(self.raw(column)) if cell in coded]:
+            told = self.table.warnings.get("coded_missing_date", "The years 2995 to 2999 were read as blank.")
+            self.table.warnings["coded_missing_date"] = f"{told} In {name}: {some(ids)}."
+        return days
 
     def decimals(self, column: str | None) -> list[float | None]:
         point_is_usual = self.table.details.get("delimiter", "comma") == "comma"

@@ -16,7 +16,7 @@ from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
 from stagewise.intake.layouts import Reader, Subject
 from stagewise.intake.mappings import check_mapping, header_hints, named_columns, with_adtte_columns
-from stagewise.intake.selection import SCREENING, WITHDRAWN, select_rows
+from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
 from stagewise.schemas.common import Caution, cautions_about, fault_from, parse
@@ -66,7 +66,7 @@ def _from_table(
     optional = list(WITHDRAWN)
     if mapping.layout == "adtte":
         mapping = with_adtte_columns(mapping, table, test.model)
-        optional += ["EVNTDESC", *SCREENING, *(["AVALU"] if mapping.time else [])]
+        optional += ["EVNTDESC", *SCREENING, *POPULATIONS, *(["AVALU"] if mapping.time else [])]
     columns = Columns(table, mapping, named_columns(mapping), optional, limits)
     reader = Reader(columns, test.model, unit, select_rows(columns, test))
     check_count(len(reader.subjects), limits, "/file")

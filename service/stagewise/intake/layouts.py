@@ -10,6 +10,7 @@ from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import Cell, bad_file, folded, text_of
 from stagewise.intake.values import Unreadable, read_number
 from stagewise.schemas.calendar import DAYS, TimeUnit, tick
+from stagewise.schemas.common import some
 from stagewise.stats import Model
 
 _UNITS: dict[str, TimeUnit] = {
@@ -73,6 +74,16 @@ class Reader:
                     column=mapping.kind,
                 )
             codes = columns.codes(mapping.kind)
+            used = {
+                patient
+                for patient, code in zip(columns.ids, codes, strict=True)
+                if self.targets.get(code or "")
+            }
+            if lost := sorted({*columns.ids} - used):
+                message = (
+                    f"{len(lost)} subject(s) have no row for any endpoint, and were left out: {some(lost)}."
+                )
+                columns.table.warnings["no_endpoint_rows"] = message
             columns.keep(
                 [
                     f"other parameter: {c[:40].upper()}" if c and not self.targets.get(c) else None

@@ -15,7 +15,10 @@ from pathlib import Path
 from typing import Any
 
 _MEMORY_PER_BYTE, _LEAST_MEMORY = 24, 1 << 30
-_ERROR_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+\d+)"[^<>]* t="e"')
+# A formula's error, or a formula that was never calculated (an empty text result is marked t="str").
+_ERROR_CELL = re.compile(
+    rb'<c r="([A-Z]+\d+)"(?:[^<>]* t="e"|(?![^<>]* t="str")[^<>]*><f[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>)'
+)
 _CARD = 80
 
 Rows = tuple[Iterable[Sequence[Any]], dict[str, str]]
@@ -43,7 +46,7 @@ def workbook(path: Path, limit: int, sheet: str) -> Rows:
                 error = _ERROR_CELL.search(part.read(member.file_size + 1))
             if error:  # The reader would give a blank, which could pass for "no event".
                 raise Refused(
-                    f"Cell {error[1].decode()} holds a formula error such as #N/A. Correct or clear it."
+                    f"Cell {error[1].decode()} holds a formula error or an uncalculated formula. Correct it."
                 )
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)

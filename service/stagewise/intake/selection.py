@@ -13,6 +13,7 @@ from stagewise.stats import LogRank
 WITHDRAWN = {"RecordActive": {"0", "false"}, "archived": {"1", "true"}}
 # Columns that may show a screen failure when the planned arm is blank.
 SCREENING = ["ARM", "ARMCD", "ARMNRS"]
+POPULATIONS = ["ITTFL", "RANDFL"]
 _NOT_RANDOMISED = re.compile(r"screen(ing)? ?fail\w*|scrnfail|not assigned|notassgn|not randomi[sz]ed")
 _ROUNDED_ID = re.compile(r"\d[.,]\d+e\+\d+", re.IGNORECASE)
 
@@ -50,6 +51,10 @@ def select_rows(columns: Columns, test: LogRank) -> dict[str, str]:
         if patient in gone and patient in kept:
             columns.fault(row, mapping.arm, "The patient's rows have different arms. Make them agree.")
     columns.keep([gone.get(patient) for patient in columns.ids])
+    for flag in POPULATIONS:
+        if "n" in columns.codes(flag):
+            message = f'Rows with {flag} = N were used. To leave them out, map "keep": {{"{flag}": ["Y"]}}.'
+            columns.table.warnings["population_flag"] = message
     _check_arms(columns, arms, test)
     _check_ids(columns)
     return {code: arm for code, arm in arms.items() if arm}
@@ -79,8 +84,13 @@ def _check_arms(columns: Columns, arms: dict[str, str | None], test: LogRank) ->
 
 
 def _check_ids(columns: Columns) -> None:
+    others = [cells for name, cells in columns.cells.items() if name != folded(columns.mapping.id)]
     for row, patient in enumerate(columns.ids):
-        if patient in ("", ".", "NA"):
+        if columns.mapping.layout == "wide" and all(is_missing(cells[row]) for cells in others):
+            columns.fault(
+                row, columns.mapping.id, "The row has nothing but an id. If it is a note, remove it."
+            )
+        elif patient in ("", ".", "NA"):
             columns.fault(
                 row, columns.mapping.id, "The patient's id is missing. Fill it in, or remove the row."
             )

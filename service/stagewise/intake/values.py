@@ -103,7 +103,9 @@ def read_date(cell: Cell, order: DateOrder | None, order_is_given: bool, sas: bo
         raise
     except (ValueError, OverflowError):
         raise Unreadable("is not a day of the calendar, or not in the column's order. Correct it.") from None
-    raise Unreadable("is not a whole date, and no part is ever imputed. Write it as YYYY-MM-DD.")
+    raise Unreadable(
+        "is not a whole date with English or numeric months, and no part is ever imputed. Write it as YYYY-MM-DD."
+    )
 
 
 def _numeric_date(first: str, second: str, third: str, order: DateOrder | None, order_is_given: bool) -> date:

@@ -3,13 +3,12 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any
 
 from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row
-from stagewise.registry.tables import AllocationRow, PatientRow, now
+from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.registry.versions import Stored, stored_patients
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.common import cautions_about
@@ -24,7 +23,7 @@ from stagewise.schemas.trials import (
 )
 
 _DOUBTS = {
-    "future_date": "A date lies in the future",
+    "arm_changed": "The arm differs from the stored one, and replaces it",
     "deleted_patient_restored": "These had been deleted, and are now back in the trial",
     "transitions_removed": "The new record has fewer transitions than the one that it replaces",
 }
@@ -60,7 +59,7 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
     unit = trial.protocol.design.time_unit
     cohort = to_cohort(patients, trial.design.test, unit, trial.settings, clock=trial.clock, need_arms=False)
     stored = stored_patients(trial, cohort.ids)
-    changes = Changes(cohort, [], [], [], [], [], defaultdict(list, future_date=_future_dates(cohort)))
+    changes = Changes(cohort, [], [], [], [], [], defaultdict(list))
     for patient in patients:
         old, content = stored.get(patient.id) or Stored(patient.id), _content(patient)
         new_arm = patient.arm not in (None, old.arm)
@@ -71,6 +70,8 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
             elif old.content and len(patient.transitions) < len(old.patient.transitions):
                 changes.doubts["transitions_removed"].append(patient.id)
         if new_arm:
+            if old.arm and not trial.caller.blinded:
+                changes.doubts["arm_changed"].append(patient.id)
             changes.arms.append(
                 {"patient_id": patient.id, "version": old.arm_version + 1, "arm": patient.arm}
             )
@@ -254,9 +255,3 @@ def _content(patient: Patient) -> str:
 def _arm_counts(rows: list[Row]) -> dict[str, int]:
     changed = sum(row["version"] > 1 for row in rows)
     return {"arms_set": len(rows) - changed, "arms_changed": changed}
-
-
-def _future_dates(cohort: Cohort) -> list[str]:
-    # One day's grace, for sites east of UTC.
-    late = cohort.histories.entry + cohort.histories.end > tick(now().date()) + 1
-    return list(compress(cohort.ids, late)) if cohort.calendar.clock == "dates" else []

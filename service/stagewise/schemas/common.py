@@ -155,7 +155,7 @@ def fault_from(error: Mapping[str, Any], location: Sequence[str | int], document
             pointer += f"/{escape(part)}"
             if depth == 1 and isinstance(node, dict) and isinstance(node.get("id"), str):
                 patient = node["id"][:200]
-        elif error["type"] == "missing" and depth == len(location) - 1:
+        elif error["type"] in ("missing", "extra_forbidden") and depth == len(location) - 1:
             pointer += f"/{escape(part)}"
     message = _ADVICE.get(error["type"], error["msg"].removeprefix("Value error, "))
     return Fault(message.rstrip(".") + ".", pointer, patient)

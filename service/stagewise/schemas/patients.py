@@ -17,6 +17,7 @@ _DOUBTS = {
     "contact_after_final_state": "The last contact is after a final state such as death; follow-up ends there",
     "ambiguous_order": "Transitions at one time fit the model in several orders; the states' order was used",
     "no_follow_up": "There is no follow-up after entry",
+    "future_date": "A date lies in the future",
     "long_follow_up": "Follow-up is longer than 100 years; check the dates and the unit",
     "starts_in_final_state": "The initial state is final, so there is no time at risk",
     "missing_stratum": "Others have a stratum and these have none; they form a stratum of their own",
@@ -211,6 +212,9 @@ def _doubts(
         "contact_after_final_state": _last_contact(patient) > history.end,
         "ambiguous_order": history.path.ambiguous,
         "no_follow_up": history.end == 0 and not history.path.times,
+        # A day's grace, for sites east of here.
+        "future_date": calendar.clock == "dates"
+        and history.entry + history.end > date.today().toordinal() + 1,
         "long_follow_up": history.end > calendar.ticks_in(36_525),
         "starts_in_final_state": history.initial in model.absorbing,
         "missing_stratum": stratified and patient.stratum is None,

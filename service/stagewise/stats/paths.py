@@ -64,6 +64,8 @@ def _why_not(model: Model, state: int, targets: tuple[int, ...]) -> str:
     named = " and ".join(f"'{model.states[target]}'" for target in targets)
     if len(targets) > MAX_SIMULTANEOUS:
         return f"More than {MAX_SIMULTANEOUS} transitions share one time. Give each its own time."
+    if targets == (state,) and state in model.absorbing:
+        return f"There are two times for '{held}', which is final. Keep the right one."
     if state in model.absorbing:
         return f"The move to {named} comes after '{held}', which is final. Correct its time or remove it."
     if len(targets) > 1:
