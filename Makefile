@@ -10,7 +10,7 @@ run: $(VENV)/installed $(VENV)/kernels
 	STAGEWISE_DATABASE_URL=sqlite:///demo.db $(BIN)/stagewise serve --demo --port $(PORT)
 
 test: $(VENV)/installed-dev $(VENV)/kernels
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
 
 test-install: $(VENV)/installed-dev
 	$(BIN)/pytest -m install

@@ -71,6 +71,8 @@ def upgrade() -> None:
         text("created_at"),
         text("clock", nullable=True),
         integer("patient_count"),
+        integer("scheduled"),
+        text("blocked", nullable=True),
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_table(
@@ -122,3 +124,34 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["simulation_id"], ["simulations.id"]),
     )
     op.create_table("workers", text("id"), text("seen_at"), sa.PrimaryKeyConstraint("id"))
+    evidence(
+        "recommendations",
+        [integer("number")],
+        integer("after_stage"),
+        text("recommendation"),
+        text("message", nullable=True),
+        text("plan", nullable=True),
+    )
+    op.create_table(
+        "answers",
+        *map(text, ("key_id", "name_hash", "created_at", "request_hash", "nonce", "answer")),
+        sa.PrimaryKeyConstraint("key_id", "name_hash"),
+    )
+    op.create_index("ix_answers_created_at", "answers", ["created_at"])
+    op.create_table(
+        "webhooks",
+        *map(text, ("id", "created_at", "request", "secret")),
+        text("revoked_at", nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_table(
+        "deliveries",
+        *map(text, ("id", "webhook_id", "created_at", "payload", "status")),
+        integer("attempts"),
+        text("due_at", nullable=True),
+        text("last_error", nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+        sa.ForeignKeyConstraint(["webhook_id"], ["webhooks.id"]),
+    )
+    op.create_index("ix_deliveries_webhook_id", "deliveries", ["webhook_id"])
+    op.create_index("ix_deliveries_due_at", "deliveries", ["due_at"])

@@ -24,6 +24,8 @@ class Settings(Limits):
     admin_key: SecretStr | None = Field(None, min_length=32)
     stale_after_days: float = Field(180, gt=0)
     max_queued_simulations: int = Field(10, ge=1)
+    webhook_hosts: str = ""
+    look_interval_seconds: float = Field(10, ge=0.1)
     run_jobs: bool = True
     worker_timeout_seconds: float = Field(15, ge=1)
 

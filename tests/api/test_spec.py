@@ -1,6 +1,6 @@
 import json
 
-from stagewise.registry.demo import seed_demo
+from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
 from tests.support.service import Service, ok
 from tests.support.shared import ROOT
 from tests.support.spec import operations, send_example
@@ -19,7 +19,7 @@ def test_every_operation_is_described_and_typed():
 
 
 def test_every_example_succeeds_on_the_demo(sqlite_url):
-    with Service(sqlite_url) as service:
+    with Service(sqlite_url, webhook_hosts=WEBHOOK_HOST) as service:
         with service.database.writing() as session:
             keys = seed_demo(session, service.settings)
         for method, path, operation in operations() * 2:

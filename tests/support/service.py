@@ -3,6 +3,7 @@
 from fastapi.testclient import TestClient
 
 from stagewise.api.app import create_app
+from stagewise.jobs import looks, webhooks
 from stagewise.registry.database import Database
 from stagewise.registry.keys import ensure_admin_key
 from stagewise.settings import Settings
@@ -53,6 +54,17 @@ class Roles:
     def stage(self, trial, number, cutoff, **fields):
         return self.statistician.post(f"{trial}/stages", json={"number": number, "cutoff": cutoff, **fields})
 
+    def recommend(self, trial, recommendation="continue", **fields):
+        return ok(
+            self.committee.post(
+                f"{trial}/recommendations", json={"recommendation": recommendation, **fields}
+            ),
+            201,
+        )
+
+    def status(self, trial):
+        return ok(self.sponsor.get(f"{trial}/status"))
+
     def changes(self, trial):
         """The audit trail without the reads."""
         entries = ok(self.statistician.get(f"{trial}/audit"))["items"]
@@ -76,3 +88,13 @@ class Service(Roles):
 
     def __exit__(self, *_):
         self.database.close()
+
+    def run_due(self):
+        """One pass of the scheduled job and the outbox; the looks' outcomes."""
+        outcomes = [
+            looks.run_look(self.database, self.settings, trial)
+            for trial in looks.scheduled_trials(self.database)
+        ]
+        for delivery in webhooks.due_deliveries(self.database):
+            webhooks.deliver(self.database, self.settings, *delivery)
+        return outcomes

@@ -21,6 +21,7 @@ from stagewise.api.routes import (
     simulations,
     stages,
     trials,
+    webhooks,
 )
 from stagewise.registry.database import Database
 from stagewise.settings import Settings
@@ -46,6 +47,7 @@ _ROUTERS = (
     interim,
     record,
     keys,
+    webhooks,
     health,
 )
 
@@ -78,6 +80,7 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
     app.state.settings, app.state.database, app.state.wake = settings, database, wake
     for module in _ROUTERS:
         app.include_router(module.router)
+    app.include_router(health.guarded)
     install_problem_handlers(app)
     app.add_middleware(Observed)
     swagger = {"validatorUrl": None, "persistAuthorization": False, "defaultModelsExpandDepth": 0}

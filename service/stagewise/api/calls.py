@@ -1,13 +1,16 @@
 """What a handler is given: the caller, and the transactions that it may open."""
 
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Request, Response
+from pydantic import BaseModel
 from sqlalchemy.orm import Session
 
+from stagewise.api.idempotency import Once
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import Database
 from stagewise.registry.keys import Caller
@@ -22,11 +25,26 @@ class Call:
     settings: Settings
     caller: Caller
     response: Response
+    once: Once | None
+    status: int
+
+    def entropy(self) -> bytes:
+        """For a secret in the answer."""
+        return self.once.entropy() if self.once else secrets.token_bytes(32)
 
     def store(self, work: Callable[[Session], _Answer]) -> _Answer:
         """Commit before answering, so that an acknowledged write is a stored one."""
         with self.database.writing() as session:
-            return work(session)
+            if self.once:
+                self.once.claim(session)
+            answer = work(session)
+            if etag := getattr(answer, "etag", None):
+                self.response.headers["ETag"] = etag
+            if self.once and isinstance(answer, BaseModel):
+                self.once.keep(
+                    session, self.response.status_code or self.status, dict(self.response.headers), answer
+                )
+            return answer
 
     def change(self, trial_id: str, work: Callable[[OpenTrial], _Answer]) -> _Answer:
         return self.store(
@@ -51,7 +69,8 @@ class Call:
 
 
 async def _call(request: Request, response: Response) -> Call:
-    return Call(request.app.state.database, request.app.state.settings, request.state.caller, response)
+    app, status = request.app.state, request.scope["route"].status_code or 200
+    return Call(app.database, app.settings, request.state.caller, response, request.state.once, status)
 
 
 Called = Annotated[Call, Depends(_call)]

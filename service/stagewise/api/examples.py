@@ -55,3 +55,5 @@ ADAPTATION = {
     "plan": demo.PLAN | {"accrual": {"rate": 20, "duration": 30}},
 }
 SIMULATION = {**POWER, "rule": demo.RULE, "runs": 10_000, "seed": 1}
+RECOMMENDATION = {"after_stage": 1, "recommendation": "continue", "message": "Go on under the released plan."}
+WEBHOOK = demo.WEBHOOK

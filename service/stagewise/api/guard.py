@@ -9,12 +9,13 @@ from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
 from stagewise.api.bodies import read_body
+from stagewise.api.idempotency import PARAMETER, Once, Replay, once_for
 from stagewise.api.problems import MEDIA_TYPE
 from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated
 from stagewise.registry.access import trial_not_found
 from stagewise.registry.database import Database
 from stagewise.registry.keys import Caller, authenticate
-from stagewise.schemas.keys import Role
+from stagewise.schemas.keys import UNBLINDED, Role
 
 ADMIN: tuple[Role, ...] = ("admin",)
 STATISTICIAN: tuple[Role, ...] = ("statistician",)
@@ -22,6 +23,7 @@ WRITERS: tuple[Role, ...] = ("statistician", "feed")
 DESIGN_READERS: tuple[Role, ...] = ("statistician", "committee", "sponsor")
 STATUS_READERS: tuple[Role, ...] = ("statistician", "committee", "sponsor", "feed")
 ALL_BUT_FEED: tuple[Role, ...] = ("admin", "statistician", "committee", "sponsor")
+EVERYONE: tuple[Role, ...] = (*ALL_BUT_FEED, "feed")
 
 _REFUSALS = {
     400: "The body cannot be parsed.",
@@ -44,16 +46,23 @@ def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: {"description": _REFUSALS[status], "content": content} for status in sorted(statuses)}
 
 
-def operation(roles: Sequence[Role], *statuses: int, also: dict[int, Any] | None = None) -> dict[str, Any]:
-    """A route's roles, which the gate enforces and the spec publishes, and the refusals it adds to the usual."""
-    responses = refusals(401, 403, 422, 503, *statuses)
-    return {"openapi_extra": {"x-roles": list(roles)}, "responses": {**(also or {}), **responses}}
+def operation(
+    roles: Sequence[Role], *statuses: int, also: dict[int, Any] | None = None, stores: bool = False
+) -> dict[str, Any]:
+    """A route's roles, which the gate enforces and the spec publishes, and the refusals it adds to the usual.
+
+    A POST that `stores` takes an Idempotency-Key.
+    """
+    extra: dict[str, Any] = {"x-roles": list(roles), **({"parameters": [PARAMETER]} if stores else {})}
+    responses = refusals(401, 403, 422, 503, *statuses, *([409] if stores else []))
+    return {"openapi_extra": extra, "responses": {**(also or {}), **responses}}
 
 
 class GuardedRoute(APIRoute):
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
         self.roles: list[Role] = options["openapi_extra"]["x-roles"]
+        self.stores = "parameters" in options["openapi_extra"]
         self.description += f"\n\n**Roles:** {', '.join(self.roles)}."
         self.responses |= refusals(*([413, 415] if self.body_field else []), *([404] if "{" in path else []))
 
@@ -69,12 +78,22 @@ class GuardedRoute(APIRoute):
                 )
             if "trial_id" in request.path_params and not caller.may_see(request.path_params["trial_id"]):
                 raise trial_not_found()
+            request.state.is_unblinded = set(self.roles) <= set(UNBLINDED)
             self._check_query(request)
             if self.body_field:
                 form = isinstance(self.body_field.field_info, params.Form)
                 media_type = "multipart/form-data" if form else "application/json"
                 request = await read_body(request, media_type, request.app.state.settings)
-            return await handle(request)
+            once = once_for(request, caller.author.id, await request.body()) if self.stores else None
+            request.state.once = once
+            if once is None:
+                return await handle(request)
+            try:
+                with once.running():
+                    await run_in_threadpool(_replay_if_answered, request.app.state.database, once)
+                    return await handle(request)
+            except Replay as replay:
+                return replay.response
 
         return guarded
 
@@ -86,6 +105,11 @@ class GuardedRoute(APIRoute):
             raise InvalidInput(
                 [Fault(f"This parameter is not known. {advice}", f"/query/{n}") for n in unknown]
             )
+
+
+def _replay_if_answered(database: Database, once: Once) -> None:
+    with database.reading() as session:
+        once.replay_if_answered(session)
 
 
 async def _caller(request: Request) -> Caller:
@@ -101,7 +125,7 @@ async def _caller(request: Request) -> Caller:
     return await run_in_threadpool(look_up)
 
 
-def guarded_router(prefix: str, tag: str) -> APIRouter:
+def guarded_router(prefix: str, tag: str, root: str = "/v1") -> APIRouter:
     return APIRouter(
-        prefix="/v1" + prefix, tags=[tag], route_class=GuardedRoute, dependencies=[Security(_bearer)]
+        prefix=root + prefix, tags=[tag], route_class=GuardedRoute, dependencies=[Security(_bearer)]
     )

@@ -9,6 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from stagewise.api.metrics import REQUESTS, SECONDS
 from stagewise.api.problems import problem
 
 log = logging.getLogger("stagewise.requests")
@@ -52,6 +53,15 @@ class Observed:
 
 def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
     # The route's template, never the path, which may hold a patient's id.
-    route = getattr(scope.get("route"), "path_format", None)
-    fields = {"request_id": request_id, "method": scope["method"], "route": route, "status": status}
-    log.info("request", extra={"fields": fields | {"ms": round(seconds * 1000, 1)}})
+    route = getattr(scope.get("route"), "path_format", "unknown")
+    method = scope["method"] if route != "unknown" and status != 405 else "other"
+    fields: dict[str, object] = {"method": method, "route": route, "status": status}
+    if scope.get("state", {}).get("is_unblinded") and status < 500:
+        # Operators are blind. That an adaptation was asked for, or a stage refused, would tell them the result.
+        fields = dict.fromkeys(fields, "unblinded")
+        REQUESTS.labels(**fields).inc()
+    else:
+        REQUESTS.labels(**fields).inc()
+        SECONDS.labels(method, route).observe(seconds)
+        fields["ms"] = round(seconds * 1000, 1)
+    log.info("request", extra={"fields": {"request_id": request_id, **fields}})

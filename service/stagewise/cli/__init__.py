@@ -1,11 +1,12 @@
 """The `stagewise` command. Each command imports what it needs, so that --help is quick."""
 
+import os
 from typing import Annotated
 
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analysis, service, simulation
+from stagewise.cli import analysis, record, service, simulation
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -13,6 +14,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 @app.callback(invoke_without_command=True)
 def main(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Plan and run confirmatory adaptive trials with several time-to-event endpoints."""
+    # The matrices are tiny, and the work is already spread over threads; BLAS's own would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if version:
         typer.echo(__version__)
         raise typer.Exit
@@ -21,6 +24,8 @@ def main(version: Annotated[bool, typer.Option("--version", help="Print the vers
 for command in (
     service.serve,
     service.worker,
+    record.run_due,
+    record.verify,
     analysis.analyze,
     analysis.plan,
     simulation.simulate,

@@ -55,7 +55,7 @@ def read_settings() -> Settings:
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(limit + 1)
+            content = file.read(limit + 1 if limit < 2**40 else -1)
     except OSError as error:
         raise Refusal("unreadable-file", f"Cannot read {path}: {error.strerror}.") from None
     if len(content) > limit:

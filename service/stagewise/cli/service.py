@@ -6,6 +6,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -30,10 +31,11 @@ def serve(
 
     from stagewise.api.app import create_app
     from stagewise.jobs.runner import Runner
+    from stagewise.registry.demo import demo_settings
 
     configure_logging()
     with plain_errors():
-        settings = read_settings()
+        settings = demo_settings(read_settings()) if demo else read_settings()
         listener = _bind(host, port)
         database = open_database(settings)
         _issue_keys(database, settings, demo)
@@ -83,12 +85,14 @@ def openapi() -> None:
     typer.echo(json.dumps(create_app(settings, Database(settings.database_url)).openapi(), indent=1))
 
 
-def open_database(settings: Settings) -> "Database":
+def open_database(settings: Settings, must_exist: bool = False) -> "Database":
     from sqlalchemy.exc import DBAPIError
 
     from stagewise.registry.database import Database
 
     database = Database(settings.database_url)
+    if must_exist and database.is_sqlite and not Path(database.url.database or "").exists():
+        raise Refusal("database-unavailable", f"There is no {database.url}. Check STAGEWISE_DATABASE_URL.")
     try:
         database.migrate()
     except DBAPIError as error:

@@ -7,9 +7,9 @@ from datetime import timedelta
 from dbos import DBOS, DBOSPortableJSONSerializer
 from sqlalchemy import delete, select
 
-from stagewise.jobs import simulations  # noqa: F401 (workflows register on import, before the launch)
-from stagewise.jobs.context import SIMULATION_QUEUE, context
-from stagewise.registry.tables import WorkerRow, now, stamp
+from stagewise.jobs import dispatch, simulations  # noqa: F401 (workflows register on import, before the launch)
+from stagewise.jobs.context import LOOK_QUEUE, SIMULATION_QUEUE, WEBHOOK_QUEUE, context
+from stagewise.registry.tables import AnswerRow, WorkerRow, now, stamp
 from stagewise.stats.simulation.chunks import cores
 
 # Set by hand: the engine's default changes with the code, which would strand queued work at every upgrade.
@@ -41,6 +41,8 @@ def launch(worker_id: str) -> None:
     # One more chunk than cores, so that no core idles while the next chunk is fetched. The setting is shared by
     # all workers; the last to start sets it.
     DBOS.register_queue(SIMULATION_QUEUE, worker_concurrency=cores() + 1, polling_interval_sec=0.1)
+    DBOS.register_queue(LOOK_QUEUE, worker_concurrency=2, polling_interval_sec=0.5)
+    DBOS.register_queue(WEBHOOK_QUEUE, worker_concurrency=8, polling_interval_sec=0.5)
 
 
 def _is_not_a_cancellation(record: logging.LogRecord) -> bool:
@@ -70,11 +72,14 @@ def recover_dead_workers() -> None:
             session.execute(delete(WorkerRow).where(dead, WorkerRow.id.in_(ids)))
 
 
-def forget_old_workflows() -> None:
+def forget_old_work() -> None:
+    week_ago = now() - timedelta(days=7)
+    with context.database.writing() as session:
+        session.execute(delete(AnswerRow).where(AnswerRow.created_at < stamp(week_ago)))
     old = DBOS.list_workflows(
         status=["SUCCESS", "CANCELLED", "ERROR"],
-        end_time=(now() - timedelta(days=7)).isoformat(),
-        limit=5000,
+        end_time=week_ago.isoformat(),
+        limit=20_000,
         load_input=False,
         load_output=False,
     )

@@ -38,7 +38,7 @@ class Runner:
             self._thread.join(30)
 
     def _run(self) -> None:
-        from stagewise.jobs import engine, simulations
+        from stagewise.jobs import dispatch, engine, simulations
 
         dispatched: set[str] = set()
         beat = min(context.settings.worker_timeout_seconds / 4, 3)
@@ -51,7 +51,9 @@ class Runner:
             lambda: engine.show_life(self.id): beat,
             engine.recover_dead_workers: beat,
             lambda: simulations.dispatch_simulations(dispatched): 0,
-            engine.forget_old_workflows: 3600,
+            dispatch.dispatch_looks: context.settings.look_interval_seconds,
+            dispatch.dispatch_deliveries: 1,
+            engine.forget_old_work: 3600,
         }
         due = dict.fromkeys(chores, 0.0)
         while not context.stopping.is_set():

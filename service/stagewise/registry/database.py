@@ -82,6 +82,12 @@ def lock(session: Session, name: str) -> None:
         session.execute(select(func.pg_advisory_xact_lock(lock_number(name))))
 
 
+def try_lock(session: Session, name: str) -> bool:
+    if session.get_bind().dialect.name != "postgresql":
+        return True
+    return bool(session.scalar(select(func.pg_try_advisory_xact_lock(lock_number(name)))))
+
+
 def _checked(text: str) -> URL:
     advice = "Set STAGEWISE_DATABASE_URL to sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE."
     try:
@@ -103,7 +109,7 @@ def _postgresql_engine(url: URL) -> Engine:
         pool_pre_ping=True,
         pool_size=10,
         max_overflow=15,
-        connect_args={"connect_timeout": 5},
+        connect_args={"connect_timeout": 5, "keepalives_idle": 10, "tcp_user_timeout": 20_000},
     )
 
 

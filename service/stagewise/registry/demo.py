@@ -1,14 +1,16 @@
 """Worked trials with simulated patients, for `serve --demo`."""
 
+import secrets
 from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 from sqlalchemy.orm import Session
 
-from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials
+from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials, webhooks
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
+from stagewise.registry.recommendations import release
 from stagewise.registry.tables import TrialRow
 from stagewise.schemas.adaptations import AdaptationRequest
 from stagewise.schemas.calendar import DAYS
@@ -16,7 +18,9 @@ from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
 from stagewise.schemas.simulation import SimulationRequest, to_simulation
+from stagewise.schemas.status import RecommendationRequest
 from stagewise.schemas.trials import Protocol, StageRequest
+from stagewise.schemas.webhooks import WebhookRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
@@ -45,7 +49,14 @@ PLAN: dict[str, Any] = {
     "looks": [{"date": INTERIM}, {"after_accrual": 12}],
 }
 RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 18, "step": 3}
+# A reserved name that exists nowhere, told only of a trial that has ended.
+WEBHOOK_HOST = "ctms.invalid"
+WEBHOOK = {"url": f"https://{WEBHOOK_HOST}/stagewise", "events": ["stage.recorded"], "trials": [FINISHED]}
 PROTOCOL = {"design": DESIGN, "assumptions": ASSUMPTIONS, "plan": PLAN, "rule": RULE}
+
+
+def demo_settings(settings: Settings) -> Settings:
+    return settings.model_copy(update={"webhook_hosts": f"{settings.webhook_hosts},{WEBHOOK_HOST}"})
 
 
 def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
@@ -57,6 +68,11 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
         newcomer = Patient.model_validate({"id": UNEVENTFUL, "arm": "control", "entry": "2022-08-05"})
         patients.write_patients(running, [newcomer], None)
         _simulate(session, settings)
+        hook, secret = (
+            WebhookRequest.model_validate(WEBHOOK),
+            webhooks.signing_secret(secrets.token_bytes(32)),
+        )
+        webhooks.create_webhook(session, settings, keys.SYSTEM.author, hook, secret, FINISHED)
     return {
         "statistician": _key(session, _STATISTICIAN, "statistician"),
         "admin": _key(session, "demo-admin", "admin"),
@@ -66,7 +82,7 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
 
 def _key(session: Session, key_id: str, role: Role) -> str:
     request = KeyRequest(name=f"demo {role}", role=role)
-    return keys.create_key(session, keys.SYSTEM.author, request, keys.new_secret(), key_id).key
+    return keys.create_key(session, keys.SYSTEM.author, request, keys.api_secret(), key_id).key
 
 
 def _simulate(session: Session, settings: Settings) -> None:
@@ -89,6 +105,7 @@ def _finish(trial: OpenTrial) -> None:
     interim.store_recalculation(trial, proposal)
     reason = f"The interim result is in the {proposal.zone} zone"
     adaptations.record_adaptation(trial, AdaptationRequest(after_stage=1, reason=reason, plan=proposal.plan))
+    release(trial, RecommendationRequest(recommendation="continue", message="Accrue for longer."))
     _look(trial, 2, proposal.plan.accrual.duration or 0, proposal.stages[-1].date or START)
 
 

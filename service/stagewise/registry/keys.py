@@ -1,5 +1,6 @@
 """API keys. Secrets are long and random, so a plain SHA-256 is enough to store them."""
 
+import base64
 import hashlib
 import json
 import secrets
@@ -35,8 +36,8 @@ class Caller:
 SYSTEM = Caller(audit.SYSTEM)
 
 
-def new_secret() -> str:
-    return "sw_" + secrets.token_urlsafe(32)
+def api_secret(entropy: bytes | None = None) -> str:
+    return "sw_" + base64.urlsafe_b64encode(entropy or secrets.token_bytes(32)).decode().rstrip("=")
 
 
 def secret_hash(secret: str) -> str:
@@ -60,11 +61,7 @@ def create_key(
         raise invalid("/trials", "An admin key manages every key, so it cannot be limited. Remove `trials`.")
     if request.expires and request.expires <= now():
         raise invalid("/expires", "This is in the past. Give a later time.")
-    for i, trial_id in enumerate(request.trials or []):
-        if session.get(TrialRow, trial_id) is None:
-            raise invalid(
-                f"/trials/{i}", f"There is no trial '{trial_id}'. Use the id that its creation gave."
-            )
+    check_trials_exist(session, request.trials)
     lock(session, audit.SERVICE)
     row = KeyRow(
         id=key_id or uuid.uuid4().hex,
@@ -79,6 +76,14 @@ def create_key(
     key = _key(session.merge(row))
     audit.append(session, audit.SERVICE, author, "key.created", details=key.model_dump(mode="json"))
     return NewKey(key=secret, **dict(key))
+
+
+def check_trials_exist(session: Session, trial_ids: list[str] | None) -> None:
+    for i, trial_id in enumerate(trial_ids or []):
+        if session.get(TrialRow, trial_id) is None:
+            raise invalid(
+                f"/trials/{i}", f"There is no trial '{trial_id}'. Use the id that its creation gave."
+            )
 
 
 def revoke_key(session: Session, author: Author, key_id: str, reason: str | None) -> None:
@@ -102,7 +107,7 @@ def ensure_admin_key(session: Session, configured: str | None) -> str | None:
     wanted = KeyRow.secret_hash == secret_hash(configured) if configured else KeyRow.role == "admin"
     if session.scalar(select(KeyRow.id).where(wanted).limit(1)):
         return None
-    secret = configured or new_secret()
+    secret = configured or api_secret()
     create_key(session, audit.SYSTEM, KeyRequest(name="first admin", role="admin"), secret)
     return None if configured else secret
 

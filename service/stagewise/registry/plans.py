@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.tables import AdaptationRow
+from stagewise.registry.tables import AdaptationRow, RecommendationRow
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.plan import Plan
 from stagewise.schemas.trials import RecordedStage
@@ -17,7 +17,8 @@ def plan_in_force(trial: OpenTrial) -> Plan | None:
 
 def released_plan(trial: OpenTrial) -> Plan | None:
     """The plan that blinded roles may know: the size of an adaptation would reveal the interim effect."""
-    return trial.protocol.plan
+    released = [row.plan for row, _ in trial.signed(RecommendationRow) if row.plan]
+    return Plan.model_validate_json(released[-1]) if released else trial.protocol.plan
 
 
 def plan_origin(trial: OpenTrial, plan: Plan) -> float:

@@ -13,6 +13,7 @@ from stagewise.registry.paging import page_of, read_cursor
 from stagewise.registry.plans import check_running
 from stagewise.registry.tables import StageRow, now
 from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
+from stagewise.registry.webhooks import announce
 from stagewise.schemas.analysis import StageResult, stage_result
 from stagewise.schemas.calendar import clock_of, tick
 from stagewise.schemas.common import Caution, Page, cautions_about, some
@@ -77,6 +78,8 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
     }
     details = request.model_dump(mode="json", include={"number", "cutoff"})
     trial.log("stage.recorded", reason=request.accept_sparse, details=details, evidence={StageRow: [row]})
+    trial.row.blocked = None
+    announce(trial, "stage.recorded", stage=request.number)
     return recorded_stages(trial)[-1], True
 
 

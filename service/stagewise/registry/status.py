@@ -1,30 +1,95 @@
-"""The blinded status. It is built from pooled data and the count of stages, never from a result."""
+"""The blinded status. It is built from pooled data, the count of stages and what has been released."""
+
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from stagewise import stats
+from stagewise.errors import InvalidInput
 from stagewise.registry.access import OpenTrial
+from stagewise.registry.looks import Timing, next_number, timing
+from stagewise.registry.plans import plan_origin, released_plan
+from stagewise.registry.recommendations import recommendations
 from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.versions import cohort_of, present, stored_patients
-from stagewise.schemas.calendar import tick
+from stagewise.schemas.calendar import Calendar, tick
 from stagewise.schemas.patients import Cohort
-from stagewise.schemas.trials import StaleFollowUp, Status
+from stagewise.schemas.plan import Plan, to_plan
+from stagewise.schemas.status import Blocked, Forecast, NextLook, StaleFollowUp, Status
+from stagewise.settings import UNLIMITED
+from stagewise.stats.forecast import forecast_count
+from stagewise.stats.planning.schedule import AtEvents
 from stagewise.stats.stays import count_events, stays_of
 
 
 def trial_status(trial: OpenTrial) -> Status:
     cohort, test = cohort_of(trial, present(stored_patients(trial))), trial.design.test
     known = stats.cut(cohort.histories, np.inf, test.unknown_state).histories
-    events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints))
+    events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints)).tolist()
     return Status(
         patients=len(cohort.ids),
         patients_without_arm=len(cohort.without_arm),
-        events=dict(zip(test.model.endpoints, events.tolist(), strict=True)),
+        events=dict(zip(test.model.endpoints, events, strict=True)),
         stages_recorded=stages_recorded(trial),
         stages_planned=trial.design.sequential.stages,
         stale_follow_up=_stale_follow_up(cohort, test.model, trial.settings.stale_after_days),
+        next_look=_next_look(trial, cohort, known, events),
+        recommendations=recommendations(trial),
     )
+
+
+def _next_look(
+    trial: OpenTrial, cohort: Cohort, known: stats.Histories, events: list[int]
+) -> NextLook | None:
+    (number, awaits), plan, schedule = next_number(trial), released_plan(trial), trial.protocol.schedule
+    if number is None or plan is None:
+        return None
+    scheduled, forecast = bool(schedule and schedule.enabled), None
+    blocked = Blocked.model_validate_json(trial.row.blocked) if trial.row.blocked and scheduled else None
+    try:
+        found = timing(trial, plan, number, cohort)
+    except InvalidInput as error:
+        found, blocked = Timing("not_reached"), Blocked(code=error.code, message=error.message)
+    with suppress(InvalidInput):  # Dates, and a plan with no start: there is no accrual to go by.
+        forecast = _forecast(trial, plan, number, cohort.calendar, known, events)
+    calendar = Calendar(trial.clock or ("dates" if plan.start else "numbers"), cohort.calendar.unit)
+    return NextLook(
+        number=number,
+        look=plan.looks[number - 1],
+        state="awaiting_recommendation" if awaits else "blocked" if blocked else found.state,
+        cutoff=None if found.cutoff is None else calendar.moment(found.cutoff),
+        due=None if found.due is None else calendar.moment(found.due),
+        scheduled=scheduled,
+        blocked=blocked,
+        forecast=forecast,
+    )
+
+
+def _forecast(
+    trial: OpenTrial, plan: Plan, number: int, calendar: Calendar, known: stats.Histories, events: list[int]
+) -> Forecast | None:
+    planned = to_plan(plan, trial.design, calendar.unit, UNLIMITED)
+    look = planned.looks[number - 1]
+    awaited = (
+        [(e, count) for e, count in look.counts if events[e] < count] if isinstance(look, AtEvents) else []
+    )
+    if not awaited:
+        return None
+    origin = plan_origin(trial, plan)
+    known = replace(known, entry=known.entry - origin / calendar.ticks)
+    lost_after = calendar.ticks_in(trial.settings.stale_after_days) / calendar.ticks
+    each = [
+        forecast_count(trial.design.test, known, planned.accrual, *pair, (0.05, 0.5, 0.95), lost_after)
+        for pair in awaited
+    ]
+    found = [times for times in each if times is not None]
+    if len(found) < len(each):
+        return None
+    ticks = origin + np.max(found, axis=0) * calendar.ticks
+    earliest, median, latest = (calendar.moment(float(at)) if np.isfinite(at) else None for at in ticks)
+    return Forecast(median=median, earliest=earliest, latest=latest)
 
 
 def _stale_follow_up(cohort: Cohort, model: stats.Model, days: float) -> StaleFollowUp:

@@ -46,7 +46,7 @@ class KeyRow(Base):
 
 
 class TrialRow(Base):
-    """Working figures only; everything here follows from the evidence."""
+    """Working figures only, none of them evidence."""
 
     __tablename__ = "trials"
 
@@ -54,6 +54,8 @@ class TrialRow(Base):
     created_at: Mapped[str]
     clock: Mapped[str | None]
     patient_count: Mapped[int]
+    scheduled: Mapped[int]
+    blocked: Mapped[str | None]
 
 
 class AuditRow(Base):
@@ -179,3 +181,64 @@ class WorkerRow(Base):
 
     id: Mapped[str] = mapped_column(primary_key=True)
     seen_at: Mapped[str]
+
+
+class RecommendationRow(Evidence):
+    """`plan` is what the blinded roles may know from here on, if the committee released one."""
+
+    __tablename__ = "recommendations"
+
+    number: Mapped[int] = mapped_column(primary_key=True)
+    after_stage: Mapped[int]
+    recommendation: Mapped[str]
+    message: Mapped[str | None]
+    plan: Mapped[str | None]
+
+
+class AnswerRow(Base):
+    """The answer to a request with an Idempotency-Key, committed with whatever the request stored."""
+
+    __tablename__ = "answers"
+
+    key_id: Mapped[str] = mapped_column(primary_key=True)
+    name_hash: Mapped[str] = mapped_column(primary_key=True)
+    created_at: Mapped[str] = mapped_column(index=True)
+    request_hash: Mapped[str]
+    nonce: Mapped[str]
+    answer: Mapped[str]
+
+
+class WebhookRow(Base):
+    __tablename__ = "webhooks"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    created_at: Mapped[str]
+    request: Mapped[str]
+    secret: Mapped[str]
+    revoked_at: Mapped[str | None]
+
+
+class DeliveryRow(Base):
+    """The outbox: written with the change that it tells of. `due_at` is null once there is nothing more to try."""
+
+    __tablename__ = "deliveries"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    webhook_id: Mapped[str] = mapped_column(ForeignKey("webhooks.id"), index=True)
+    created_at: Mapped[str]
+    payload: Mapped[str]
+    status: Mapped[str]
+    attempts: Mapped[int]
+    due_at: Mapped[str | None] = mapped_column(index=True)
+    last_error: Mapped[str | None]
+
+
+EVIDENCE: tuple[type[Evidence], ...] = (
+    ProtocolRow,
+    PatientRow,
+    AllocationRow,
+    StageRow,
+    AssessmentRow,
+    AdaptationRow,
+    RecommendationRow,
+)

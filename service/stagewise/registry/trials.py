@@ -17,7 +17,7 @@ from stagewise.schemas.assumptions import to_assumptions
 from stagewise.schemas.common import Page, parse
 from stagewise.schemas.design import to_design
 from stagewise.schemas.patients import to_cohort, unknown_arm
-from stagewise.schemas.plan import to_plan, to_rule
+from stagewise.schemas.plan import Plan, to_plan, to_rule
 from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
 from stagewise.settings import UNLIMITED, Limits, Settings
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
@@ -36,6 +36,7 @@ def create_trial(
         )
     _check_protocol(protocol, settings)
     row = TrialRow(id=trial_id or uuid.uuid4().hex, created_at=stamp(), clock=None, patient_count=0)
+    row.scheduled = _scheduled(protocol, protocol.plan)
     session.add(row)
     session.flush()
     trial = OpenTrial(session, settings, caller, row)
@@ -61,6 +62,10 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
         plan_origin(trial, protocol.plan)
     if "design" in changes:
         _check_stored_patients(trial, protocol)
+    trial.row.scheduled = _scheduled(
+        protocol, plan_in_force(trial) if stages_recorded(trial) else protocol.plan
+    )
+    trial.row.blocked = None
     row = {"version": trial.protocol_row.version + 1, "content": protocol.model_dump_json()}
     details = {
         "before": trial.protocol.model_dump(mode="json", include=set(changes)),
@@ -68,6 +73,13 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     }
     trial.log("trial.amended", reason=amendment.reason, details=details, evidence={ProtocolRow: [row]})
     return view_trial(OpenTrial(trial.session, trial.settings, trial.caller, trial.row))
+
+
+def _scheduled(protocol: Protocol, plan: Plan | None) -> int:
+    enabled = bool(protocol.schedule and protocol.schedule.enabled)
+    if enabled and plan is None:
+        raise invalid("/schedule", "A schedule needs a `plan` to follow. Add one.")
+    return int(enabled)
 
 
 def _check_protocol(protocol: Protocol, limits: Limits) -> None:

@@ -7,12 +7,20 @@ from pydantic import Field
 
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.assumptions import Assumptions
-from stagewise.schemas.common import Caution, Moment, Name, Payload, Reason, Result
+from stagewise.schemas.common import Caution, Flag, Moment, Name, Payload, Reason, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.keys import Role
 from stagewise.schemas.mapping import FileMapping, FileReport
 from stagewise.schemas.patients import Patient, PatientRecord, Transition
 from stagewise.schemas.plan import Plan, Rule
+
+
+class Schedule(Payload):
+    """Opts the trial in to the job that records each look of the plan when it is due."""
+
+    enabled: Flag = True
+    lag_days: int = Field(0, strict=True, ge=0, le=3650)
+    """The days to wait after a cut-off, for the data to be cleaned."""
 
 
 class Protocol(Payload):
@@ -23,6 +31,7 @@ class Protocol(Payload):
     rule: Rule | None = None
     mapping: FileMapping | None = None
     """For imports that give none."""
+    schedule: Schedule | None = None
 
 
 class Amendment(Payload):
@@ -36,6 +45,7 @@ class Amendment(Payload):
     rule: Rule | None = None
     mapping: FileMapping | None = None
     """For imports that give none."""
+    schedule: Schedule | None = None
 
 
 class TrialSummary(Result):
@@ -51,6 +61,7 @@ class Trial(TrialSummary):
     """For an unblinded key, the plan in force; for a blinded one, the last that was released."""
     rule: Rule | None
     mapping: FileMapping | None
+    schedule: Schedule | None
 
 
 class Author(Result):
@@ -158,28 +169,6 @@ class VersionUsed(Result):
     id: str
     version: int
     arm: str
-
-
-class StaleFollowUp(Result):
-    """Patients not in a final state whose last contact is long ago."""
-
-    as_of: Moment | None
-    """Today; or, in a trial with numbers, the latest time in the data."""
-    after_days: float
-    patients: int
-    ids: list[str]
-    """The first 100, longest unseen first."""
-
-
-class Status(Result):
-    """Pooled over the arms, and the same for every role."""
-
-    patients: int
-    patients_without_arm: int
-    events: dict[str, int]
-    stages_recorded: int
-    stages_planned: int
-    stale_follow_up: StaleFollowUp
 
 
 class AuditEntry(Signed):

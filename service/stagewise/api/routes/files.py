@@ -68,7 +68,7 @@ def convert_file(
     )
 
 
-@router.post("/trials/{trial_id}/imports", **operation(WRITERS, 400))
+@router.post("/trials/{trial_id}/imports", **operation(WRITERS, 400, stores=True))
 def import_file(
     trial_id: RunningTrialId,
     form: Annotated[ImportForm, Form(media_type="multipart/form-data")],

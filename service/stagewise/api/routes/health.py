@@ -1,12 +1,15 @@
-"""Probes for an orchestrator. They need no key."""
+"""Probes for an orchestrator, which need no key, and metrics."""
 
 from typing import Literal
 
 from fastapi import APIRouter, Request
+from fastapi.responses import PlainTextResponse
 from sqlalchemy import select
 
 from stagewise import __version__
-from stagewise.api.guard import refusals
+from stagewise.api.calls import Called
+from stagewise.api.guard import EVERYONE, guarded_router, operation, refusals
+from stagewise.api.metrics import exposition
 from stagewise.registry.tables import TrialRow
 from stagewise.schemas.common import Result
 
@@ -30,3 +33,13 @@ def readiness(request: Request) -> Health:
     with request.app.state.database.reading() as session:
         session.execute(select(TrialRow.id).limit(1))
     return Health(status="ok", version=__version__)
+
+
+guarded = guarded_router("", "Health", root="")
+
+
+@guarded.get("/metrics", response_class=PlainTextResponse, **operation(EVERYONE))
+def metrics(call: Called) -> PlainTextResponse:
+    """Prometheus metrics: this process's requests, and the service's backlog of jobs. Any key may read them."""
+    with call.database.reading() as session:
+        return PlainTextResponse(exposition(session))

@@ -36,7 +36,7 @@ def trial_conditional_power(
         return interim.trial_conditional_power(trial, body)
 
 
-@router.post("/recalculations", **operation(UNBLINDED, 409))
+@router.post("/recalculations", **operation(UNBLINDED, 409, stores=True))
 def trial_recalculation(
     trial_id: RunningTrialId,
     body: Annotated[TrialRecalculationRequest, example({"assumptions": "estimated"})],
@@ -58,7 +58,7 @@ def list_assessments(trial_id: TrialId, call: Called) -> Page[Assessment]:
         return whole(interim.assessments(trial))
 
 
-@router.post("/adaptations", status_code=201, **operation(STATISTICIAN, 409))
+@router.post("/adaptations", status_code=201, **operation(STATISTICIAN, 409, stores=True))
 def record_adaptation(
     trial_id: RunningTrialId, body: Annotated[AdaptationRequest, example(examples.ADAPTATION)], call: Called
 ) -> Adaptation:

@@ -16,14 +16,15 @@ from stagewise.schemas.trials import AuditEntry
 router = guarded_router("", "Administration")
 
 
-@router.post("/keys", status_code=201, **operation(ADMIN))
+@router.post("/keys", status_code=201, **operation(ADMIN, stores=True))
 def create_key(body: Annotated[KeyRequest, example(examples.KEY)], call: Called) -> NewKey:
     """Make a key for one person or system. The secret is shown once.
 
     `statistician` and `committee` see arms and results. `feed` (an EDC or a randomisation system), `sponsor`
     and `admin` never do.
     """
-    return call.store(lambda session: keys.create_key(session, call.caller.author, body, keys.new_secret()))
+    secret = keys.api_secret(call.entropy())
+    return call.store(lambda session: keys.create_key(session, call.caller.author, body, secret))
 
 
 @router.get("/keys", **operation(ADMIN))

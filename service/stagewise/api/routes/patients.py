@@ -40,7 +40,7 @@ ONE = "/patients/{patient_id:path}"
 LatePatientId = Annotated[Name, Path(openapi_examples=showing(demo.UNEVENTFUL))]
 
 
-@router.post("/patients", **operation(WRITERS))
+@router.post("/patients", **operation(WRITERS, stores=True))
 def write_patients(
     trial_id: RunningTrialId, body: Annotated[PatientBatch, example(examples.PATIENTS)], call: Called
 ) -> Written:
@@ -52,7 +52,7 @@ def write_patients(
     return call.change(trial_id, lambda trial: patients.write_patients(trial, body.patients, body.reason))
 
 
-@router.post("/allocations", **operation(WRITERS))
+@router.post("/allocations", **operation(WRITERS, stores=True))
 def allocate(
     trial_id: RunningTrialId, body: Annotated[AllocationBatch, example(examples.ALLOCATIONS)], call: Called
 ) -> Allocated:
@@ -69,7 +69,7 @@ def list_patients(
         return patient_views.list_patients(trial, cursor, limit)
 
 
-@router.post(f"{ONE}/transitions", **operation(WRITERS, 412))
+@router.post(f"{ONE}/transitions", **operation(WRITERS, 412, stores=True))
 def report_transition(
     trial_id: RunningTrialId,
     patient_id: LatePatientId,
@@ -81,9 +81,7 @@ def report_transition(
 
     To correct an event's date, replace the patient.
     """
-    written = call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, if_match))
-    call.response.headers["ETag"] = written.etag
-    return written
+    return call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, if_match))
 
 
 @router.get(f"{ONE}/versions", **operation(UNBLINDED))
@@ -118,9 +116,7 @@ def put_patient(
     if_match: IfMatch = None,
 ) -> WrittenPatient:
     """Add or replace one patient. A change makes a new version, and the old ones stay readable."""
-    written = call.change(trial_id, lambda trial: patients.put_patient(trial, patient_id, body, if_match))
-    call.response.headers["ETag"] = written.etag
-    return written
+    return call.change(trial_id, lambda trial: patients.put_patient(trial, patient_id, body, if_match))
 
 
 @router.delete(ONE, status_code=204, **operation(WRITERS, 412))

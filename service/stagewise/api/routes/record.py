@@ -1,11 +1,17 @@
 """The record for an inspector."""
 
+from typing import Annotated
+
+from fastapi import Query
+
 from stagewise.api.calls import Called
 from stagewise.api.guard import guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, TrialId
 from stagewise.registry import audit
+from stagewise.registry.verification import export_trial, verify
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED
+from stagewise.schemas.record import Export, Verification
 from stagewise.schemas.trials import AuditEntry
 
 router = guarded_router("/trials/{trial_id}", "Record")
@@ -18,3 +24,25 @@ def read_audit(
     """Who changed what, when and why, and who read unblinded data; oldest first. It cannot be edited."""
     with call.read_unblinded(trial_id, "audit.read") as trial:
         return audit.list_entries(trial.session, trial_id, cursor, limit)
+
+
+@router.get("/verification", **operation(UNBLINDED))
+def verify_trial(
+    trial_id: TrialId,
+    call: Called,
+    head: Annotated[
+        str | None, Query(max_length=64, description="A head kept from an earlier check.")
+    ] = None,
+) -> Verification:
+    """Check the audit trail's hash chain and every row that it vouches for, and recompute each stage from the
+    patient versions that it used. It reveals no result, and adds nothing to the trail."""
+    with call.read(trial_id) as trial:
+        export = export_trial(trial)
+    return verify(export, head)
+
+
+@router.get("/export", **operation(UNBLINDED))
+def export(trial_id: TrialId, call: Called) -> Export:
+    """The whole trial, arms and results included, for an archive. `stagewise verify FILE` checks it offline."""
+    with call.read_unblinded(trial_id, "export.read") as trial:
+        return export_trial(trial)

@@ -19,7 +19,7 @@ router = guarded_router("/simulations", "Simulation")
 SimulationId = Annotated[Name, Path(openapi_examples=showing(demo.FINISHED))]
 
 
-@router.post("", status_code=202, **operation(ALL_BUT_FEED, 429))
+@router.post("", status_code=202, **operation(ALL_BUT_FEED, 429, stores=True))
 def start_simulation(
     body: Annotated[SimulationRequest, example(examples.SIMULATION)], call: Called, request: Request
 ) -> SimulationJob:
@@ -30,7 +30,6 @@ def start_simulation(
     chunks, key_id = to_simulation(body, call.settings).chunks, call.caller.author.id
     job = call.store(lambda session: simulations.submit(session, call.settings, key_id, body, chunks))
     request.app.state.wake()
-    call.response.headers["Location"] = f"/v1/simulations/{job.id}"
     return job
 
 

@@ -6,16 +6,19 @@ from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import DESIGN_READERS, STATISTICIAN, STATUS_READERS, guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, RunningTrialId, TrialId, example
-from stagewise.registry import trials
+from stagewise.registry import recommendations, trials
+from stagewise.registry.paging import whole
 from stagewise.registry.plans import released_plan
 from stagewise.registry.status import trial_status
 from stagewise.schemas.common import Page
-from stagewise.schemas.trials import Amendment, Protocol, Status, Trial, TrialSummary
+from stagewise.schemas.keys import UNBLINDED
+from stagewise.schemas.status import Recommendation, RecommendationRequest, Status
+from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
 
 router = guarded_router("/trials", "Trials")
 
 
-@router.post("", status_code=201, **operation(STATISTICIAN))
+@router.post("", status_code=201, **operation(STATISTICIAN, stores=True))
 def create_trial(body: Annotated[Protocol, example(examples.TRIAL)], call: Called) -> Trial:
     """Register a trial with the design that its protocol fixes. Defaults are filled in and stored."""
     return call.store(lambda session: trials.create_trial(session, call.settings, call.caller, body))
@@ -51,3 +54,23 @@ def read_status(trial_id: RunningTrialId, call: Called) -> Status:
     """How far the trial has come, pooled over the arms. Nothing here depends on a stage's result."""
     with call.read(trial_id) as trial:
         return trial_status(trial)
+
+
+@router.post("/{trial_id}/recommendations", status_code=201, **operation(UNBLINDED, 409, stores=True))
+def release_recommendation(
+    trial_id: RunningTrialId,
+    body: Annotated[RecommendationRequest, example(examples.RECOMMENDATION)],
+    call: Called,
+) -> Recommendation:
+    """Release what the sponsor may know after a stage. Every role sees it, and it cannot be taken back.
+
+    The scheduled job waits for one after every stage. Record any adaptation first, so that its plan is released.
+    """
+    return call.change(trial_id, lambda trial: recommendations.release(trial, body))
+
+
+@router.get("/{trial_id}/recommendations", **operation(STATUS_READERS))
+def list_recommendations(trial_id: TrialId, call: Called) -> Page[Recommendation]:
+    """What the committee has released, oldest first."""
+    with call.read(trial_id) as trial:
+        return whole(recommendations.recommendations(trial))

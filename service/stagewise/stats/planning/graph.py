@@ -10,6 +10,8 @@ import numpy as np
 
 from stagewise.stats.arrays import Ints
 from stagewise.stats.model import Hits, Model
+from stagewise.stats.score import LogRank
+from stagewise.stats.stays import CENSORED, IS_LAST, NEXT_RISK, NEXT_STATE, RISK, STATE, Stays
 
 
 class Graph(NamedTuple):
@@ -41,3 +43,18 @@ def class_graph(model: Model, hits: Hits, also: tuple[tuple[int, int], ...] = ()
                 edges.append((i, position[reached], transition, risk & membership[target]))
     columns = [*zip(*classes, strict=True), *zip(*edges, strict=True), [s for s, _ in model.transitions]]
     return Graph(*(np.array(column, dtype=np.int64) for column in columns))
+
+
+def classes_of(test: LogRank, stays: Stays) -> tuple[Graph, Ints, Ints]:
+    """The graph, the class of each stay, and the class in which each patient was last seen."""
+    rows = stays.rows
+    last = rows[rows[:, IS_LAST] == 1]
+    final = np.where(
+        last[:, [NEXT_STATE]] == CENSORED, last[:, [STATE, RISK]], last[:, [NEXT_STATE, NEXT_RISK]]
+    )
+    found, which = np.unique(np.concatenate([rows[:, [STATE, RISK]], final]), axis=0, return_inverse=True)
+    pairs = tuple((int(state), int(risk)) for state, risk in found)
+    graph = class_graph(test.model, test.hits, pairs)
+    known = list(zip(graph.state.tolist(), graph.risk.tolist(), strict=True))
+    classes = np.array([known.index(pair) for pair in pairs])[which.ravel()]
+    return graph, classes[: len(rows)], classes[len(rows) :]

@@ -13,20 +13,15 @@ import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.histories import Histories
-from stagewise.stats.planning.graph import Graph, class_graph
+from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.moments import Grid, Moments, horizon_for, make_grid
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import (
     ARM,
-    CENSORED,
     IS_FIRST,
-    IS_LAST,
-    NEXT_RISK,
     NEXT_STATE,
-    RISK,
-    STATE,
     Stays,
     count_events,
     stays_of,
@@ -95,18 +90,7 @@ class ObservedOutlook:
 
     @cached_property
     def _classes(self) -> tuple[Graph, Ints, Ints]:
-        """The graph, the class of each stay, and the class in which each patient was last seen."""
-        rows = self._stays.rows
-        last = rows[rows[:, IS_LAST] == 1]
-        final = np.where(
-            last[:, [NEXT_STATE]] == CENSORED, last[:, [STATE, RISK]], last[:, [NEXT_STATE, NEXT_RISK]]
-        )
-        found, which = np.unique(np.concatenate([rows[:, [STATE, RISK]], final]), axis=0, return_inverse=True)
-        pairs = tuple((int(state), int(risk)) for state, risk in found)
-        graph = class_graph(self.test.model, self.test.hits, pairs)
-        known = list(zip(graph.state.tolist(), graph.risk.tolist(), strict=True))
-        classes = np.array([known.index(pair) for pair in pairs])[which.ravel()]
-        return graph, classes[: len(rows)], classes[len(rows) :]
+        return classes_of(self.test, self._stays)
 
     def _new_patients(self, accrual: Accrual, times: Floats) -> Floats:
         return np.asarray(np.maximum(accrual.entered(times) - accrual.entered(self.time), 0.0))

@@ -1,0 +1,60 @@
+"""Commands for those who keep the registry."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stagewise.cli.common import AsJson, plain_errors, read_document, read_settings
+from stagewise.cli.service import open_database
+from stagewise.errors import Refusal
+from stagewise.logs import configure_logging
+from stagewise.settings import UNLIMITED
+
+
+def run_due() -> None:
+    """One pass over the scheduled looks and the webhooks, for your own cron.
+
+    Exits with 0 if all is well, 1 if a look is blocked or failed, and 2 if the pass could not be made.
+    """
+    from stagewise.jobs import looks, webhooks
+    from stagewise.registry.database import DATABASE_AWAY
+
+    configure_logging()
+    outcomes = []
+    with plain_errors():
+        settings = read_settings()
+        database = open_database(settings, must_exist=True)
+        try:
+            for trial_id in looks.scheduled_trials(database):
+                outcomes.append(looks.run_look(database, settings, trial_id))
+                typer.echo(f"{trial_id} {outcomes[-1]}")
+            for delivery in webhooks.due_deliveries(database):
+                webhooks.deliver(database, settings, *delivery)
+        except DATABASE_AWAY:
+            raise Refusal(
+                "database-unavailable", "The database went away during the pass. Run it again."
+            ) from None
+    raise typer.Exit(1 if {"blocked", "failed"} & {*outcomes} else 0)
+
+
+def verify(
+    file: Annotated[Path, typer.Argument(help="From GET /v1/trials/ID/export.")],
+    head: Annotated[str | None, typer.Option(help="A head kept from an earlier check.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check an exported trial offline. Exits with 1 if it is not valid."""
+    from stagewise.registry import verification
+    from stagewise.schemas.common import parse
+    from stagewise.schemas.record import Export
+
+    with plain_errors():
+        found = verification.verify(parse(Export, read_document(file, UNLIMITED)), head)
+    if as_json:
+        typer.echo(found.model_dump_json(indent=1))
+    else:
+        typer.echo("\n".join(["VALID" if found.valid else "NOT VALID", *found.problems]))
+        typer.echo(
+            f"{found.audit_entries} audit entries, {found.stages_recomputed} stage(s) recomputed, head {found.head}"
+        )
+    raise typer.Exit(0 if found.valid else 1)

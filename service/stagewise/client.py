@@ -1,0 +1,123 @@
+"""A small typed client. It retries, and gives each POST an Idempotency-Key so that retrying is safe."""
+
+import json
+import random
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+import httpx
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from stagewise.schemas.status import Recommendation, Status
+from stagewise.schemas.trials import Allocated, Imported, RecordedStage, Trial, Written, WrittenPatient
+
+Body = BaseModel | Mapping[str, Any]
+_Result = TypeVar("_Result", bound=BaseModel)
+
+_AGAIN = {429, 502, 503, 504}
+_IN_FLIGHT = "urn:stagewise:problem:request-in-flight"
+
+
+class ApiError(Exception):
+    """`problem` is the RFC 9457 document, or empty if the answer was none."""
+
+    def __init__(self, response: httpx.Response) -> None:
+        self.status = response.status_code
+        is_problem = response.headers.get("content-type") == "application/problem+json"
+        self.problem: dict[str, Any] = response.json() if is_problem else {}
+        super().__init__(f"{self.status}: {self.problem.get('detail', response.reason_phrase)}")
+
+
+class Client:
+    def __init__(self, url: str, key: str, *, retries: int = 6, timeout: float = 120, **options: Any) -> None:
+        """`options` go to `httpx.Client`."""
+        self.retries = retries
+        self._http = httpx.Client(
+            base_url=url, headers={"Authorization": f"Bearer {key}"}, timeout=timeout, **options
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def request(self, method: str, path: str, body: Body | None = None, **options: Any) -> httpx.Response:
+        """Any operation, by its path after /v1."""
+        headers = {"Idempotency-Key": uuid.uuid4().hex} if method.upper() == "POST" else {}
+        options["headers"] = headers | options.get("headers", {})
+        if body is not None:
+            options["json"] = to_jsonable_python(body)
+        attempt = 0
+        while True:
+            wait = min(0.5 * 2**attempt, 30) * random.uniform(0.5, 1)
+            try:
+                response = self._http.request(method, "/v1" + path, **options)
+            except httpx.TransportError:
+                if attempt == self.retries:
+                    raise
+            else:
+                if response.is_success:
+                    return response
+                error = ApiError(response)
+                if attempt == self.retries or not (
+                    error.status in _AGAIN or error.problem.get("type") == _IN_FLIGHT
+                ):
+                    raise error
+                asked = response.headers.get("retry-after", "")
+                wait = min(float(asked), 120) if asked.isdecimal() else wait
+            time.sleep(wait)
+            attempt += 1
+
+    def items(self, path: str) -> Iterator[Any]:
+        """Every item of a list, across its pages."""
+        page = self.request("GET", path).json()
+        yield from page["items"]
+        while page["next"]:
+            page = self.request("GET", path, params={"cursor": page["next"]}).json()
+            yield from page["items"]
+
+    def _post(self, result: type[_Result], path: str, body: Body | None, **options: Any) -> _Result:
+        return result.model_validate_json(self.request("POST", path, body, **options).content)
+
+    def create_trial(self, protocol: Body) -> Trial:
+        return self._post(Trial, "/trials", protocol)
+
+    def send_patients(self, trial_id: str, patients: Sequence[Body], reason: str | None = None) -> Written:
+        return self._post(Written, f"/trials/{trial_id}/patients", {"patients": patients, "reason": reason})
+
+    def report_transition(self, trial_id: str, patient_id: str, transition: Body) -> WrittenPatient:
+        return self._post(
+            WrittenPatient, f"/trials/{trial_id}/patients/{quote(patient_id, '')}/transitions", transition
+        )
+
+    def allocate(self, trial_id: str, arms: Mapping[str, str]) -> Allocated:
+        allocations = [{"id": patient_id, "arm": arm} for patient_id, arm in arms.items()]
+        return self._post(Allocated, f"/trials/{trial_id}/allocations", {"allocations": allocations})
+
+    def import_file(
+        self, trial_id: str, content: bytes, mapping: Body | None = None, *, dry_run: bool = False
+    ) -> Imported:
+        data = {"dry_run": json.dumps(dry_run)} | (
+            {"mapping": json.dumps(to_jsonable_python(mapping))} if mapping else {}
+        )
+        return self._post(Imported, f"/trials/{trial_id}/imports", None, data=data, files={"file": content})
+
+    def status(self, trial_id: str) -> Status:
+        return Status.model_validate_json(self.request("GET", f"/trials/{trial_id}/status").content)
+
+    def record_stage(self, trial_id: str, stage: Body) -> RecordedStage:
+        return self._post(RecordedStage, f"/trials/{trial_id}/stages", stage)
+
+    def stages(self, trial_id: str) -> list[RecordedStage]:
+        return [RecordedStage.model_validate(stage) for stage in self.items(f"/trials/{trial_id}/stages")]
+
+    def recommend(self, trial_id: str, recommendation: Body) -> Recommendation:
+        return self._post(Recommendation, f"/trials/{trial_id}/recommendations", recommendation)

@@ -1,0 +1,64 @@
+"""When a trial's next look falls due. Nothing here reads a stage's result."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from stagewise.errors import invalid
+from stagewise.registry.access import OpenTrial
+from stagewise.registry.plans import plan_origin
+from stagewise.registry.recommendations import recommendations
+from stagewise.registry.tables import now
+from stagewise.registry.trials import stages_recorded
+from stagewise.schemas.calendar import tick
+from stagewise.schemas.patients import Cohort
+from stagewise.schemas.plan import Plan, date_at, to_plan
+from stagewise.settings import UNLIMITED
+from stagewise.stats.event_counts import event_ticks, reached_at
+from stagewise.stats.planning.schedule import AtEvents, fixed_time
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In the trial's ticks."""
+
+    state: Literal["not_reached", "in_lag", "due"]
+    cutoff: float | None = None
+    due: float | None = None
+
+
+def next_number(trial: OpenTrial) -> tuple[int | None, bool]:
+    """The next stage, if there is one, and whether it awaits a recommendation, as it does after any result."""
+    done = stages_recorded(trial)
+    advice = [r.recommendation for r in recommendations(trial) if r.after_stage == done]
+    if done == trial.design.sequential.stages or advice[-1:] == ["stop"]:
+        return None, False
+    return done + 1, done > 0 and not advice
+
+
+def timing(trial: OpenTrial, plan: Plan, number: int, cohort: Cohort) -> Timing:
+    unit, schedule = trial.protocol.design.time_unit, trial.protocol.schedule
+    planned, lag = to_plan(plan, trial.design, unit, UNLIMITED), schedule.lag_days if schedule else 0
+    look = planned.looks[number - 1]
+    if isinstance(look, AtEvents):
+        cutoff = reached_at(event_ticks(trial.design.test, cohort.histories), look.counts)
+    else:
+        plan_origin(trial, plan)
+        time = fixed_time(look, planned.accrual)
+        cutoff = tick(date_at(plan.start, unit, time) or time)
+    if cutoff is None:
+        return Timing("not_reached")
+    if trial.clock == "dates" or (trial.clock is None and plan.start):
+        today = tick(now().date())
+    elif lag:
+        raise invalid(
+            "/schedule/lag_days", "A trial with numbers has no calendar, so it can have no lag. Set it to 0."
+        )
+    else:  # With no calendar, time has got as far as the data have.
+        today = tick(float(np.max(cohort.histories.entry + cohort.histories.end, initial=0.0)))
+    return Timing(
+        "due" if today >= cutoff + lag else "in_lag" if today >= cutoff else "not_reached",
+        cutoff,
+        cutoff + lag,
+    )

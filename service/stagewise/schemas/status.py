@@ -1,0 +1,87 @@
+"""What blinded roles may know of a trial's progress."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from stagewise.schemas.common import Flag, Moment, Payload, Reason, Result
+from stagewise.schemas.plan import Look, Plan
+from stagewise.schemas.trials import Signed
+
+Advice = Literal["continue", "stop"]
+
+
+class RecommendationRequest(Payload):
+    recommendation: Advice
+    """After `stop`, the scheduled job runs no more looks."""
+    after_stage: int | None = Field(None, strict=True, ge=1, le=1000)
+    """A safeguard: if given, it must be the last recorded stage."""
+    message: Reason | None = None
+    """Every role will see this text."""
+    release_plan: Flag = True
+    """Let blinded roles see the plan in force, adaptations included."""
+
+
+class Recommendation(Signed):
+    number: int
+    after_stage: int
+    recommendation: Advice
+    message: str | None
+    plan: Plan | None
+
+
+class StaleFollowUp(Result):
+    """Patients not in a final state whose last contact is long ago."""
+
+    as_of: Moment | None
+    """Today; or, in a trial with numbers, the latest time in the data."""
+    after_days: float
+    patients: int
+    ids: list[str]
+    """The first 100, longest unseen first."""
+
+
+class Forecast(Result):
+    """When the event count will be reached, from pooled constant hazards. Null: perhaps never."""
+
+    median: Moment | None
+    earliest: Moment | None
+    latest: Moment | None
+    level: float = 0.9
+    """The chance that it falls between `earliest` and `latest`."""
+
+
+class Blocked(Result):
+    code: str
+    message: str
+
+
+class NextLook(Result):
+    number: int
+    look: Look
+    """As in the last released plan."""
+    state: Literal["not_reached", "in_lag", "due", "blocked", "awaiting_recommendation"]
+    cutoff: Moment | None
+    """Null until an event count has been reached."""
+    due: Moment | None
+    """The cut-off plus the schedule's lag."""
+    scheduled: bool
+    """Whether the job will record it."""
+    blocked: Blocked | None
+    """Why the job could not, when it last tried."""
+    forecast: Forecast | None
+    """For an event count not yet reached, once there are ten events to go by."""
+
+
+class Status(Result):
+    """Pooled over the arms, and the same for every role."""
+
+    patients: int
+    patients_without_arm: int
+    events: dict[str, int]
+    stages_recorded: int
+    stages_planned: int
+    stale_follow_up: StaleFollowUp
+    next_look: NextLook | None
+    """Null with no plan, after the last stage, and after a recommendation to stop."""
+    recommendations: list[Recommendation]

@@ -1,0 +1,169 @@
+import json
+import logging
+import re
+
+import pytest
+
+from stagewise.logs import JsonFormatter
+from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
+from tests.support.patients import DESIGN, illness_death
+from tests.support.schedule import FINAL, Receiver, dated, protocol
+from tests.support.service import ROLES, Service, ok
+from tests.support.spec import operations, send_example
+
+# Written out here, apart from the routes, so that a new route fails until someone has decided who may use it.
+COMPUTE, UNBLINDED = "admin statistician committee sponsor", "statistician committee"
+WHO_MAY = {
+    "anyone": "health readiness",
+    " ".join(ROLES): "metrics",
+    "admin": "create_key list_keys revoke_key read_service_audit "
+    "create_webhook list_webhooks list_deliveries revoke_webhook",
+    COMPUTE: "boundaries analyse from_medians power sample_size conditional_power recalculation convert_file "
+    "start_simulation list_simulations read_simulation download_trial cancel_simulation",
+    "statistician": "create_trial amend_trial record_stage record_adaptation",
+    "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file",
+    "statistician committee sponsor": "list_trials read_trial",
+    "statistician committee sponsor feed": "read_status list_recommendations",
+    UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "
+    "trial_conditional_power trial_recalculation list_assessments list_adaptations release_recommendation "
+    "read_audit verify_trial export",
+}
+ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
+
+
+@pytest.fixture
+def demo(sqlite_url):
+    with Service(sqlite_url, webhook_hosts=WEBHOOK_HOST) as service:
+        with service.database.writing() as session:
+            seed_demo(session, service.settings)
+        yield service
+
+
+def test_every_route_for_every_role(demo):
+    assert {operation["operationId"] for _, _, operation in operations()} == set(ALLOWED)
+    other = demo.trial(DESIGN).rpartition("/")[2]
+    scoped = demo.new_client("statistician", trials=[other])
+    for method, path, operation in operations():
+        allowed = ALLOWED[operation["operationId"]]
+        assert send_example(demo.client(), method, path, operation).status_code == (
+            200 if "anyone" in allowed else 401
+        )
+        for role in ROLES if "anyone" not in allowed else []:
+            response = send_example(getattr(demo, role), method, path, operation)
+            expected = (404,) if "{simulation_id}" in path else (200, 201, 202, 204)
+            assert response.status_code in (expected if role in allowed else (403,)), (role, method, path)
+        if "{trial_id}" in path:
+            assert send_example(scoped, method, path, operation).status_code == 404, (method, path)
+
+
+def test_every_read_of_unblinded_data_is_audited(demo):
+    def entries():
+        trails = [
+            ok(demo.statistician.get(f"/v1/trials/{t}/audit"))["items"] for t in ("demo", "demo-interim")
+        ]
+        return sum(entry["author"]["role"] == "committee" for trail in trails for entry in trail)
+
+    for method, path, operation in operations():
+        # A verification gives no arm and no result.
+        if (
+            ALLOWED[operation["operationId"]] == UNBLINDED.split()
+            and operation["operationId"] != "verify_trial"
+        ):
+            before = entries()
+            assert send_example(demo.committee, method, path, operation).is_success
+            assert entries() == before + 1, path
+
+
+def observe(folder, patients, caplog):
+    """Run a trial to its interim look, let the unblinded act on it, and return all that the blinded can see."""
+    folder.mkdir()
+    caplog.clear()
+    with Receiver() as receiver, Service(f"sqlite:///{folder}/db", webhook_hosts=receiver.host) as service:
+        webhook = ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/"}), 201)
+        trial = service.trial(DESIGN, patients, **protocol())
+        seen = [service.run_due()]
+        decision = ok(service.committee.get(f"{trial}/stages/1"))["decision"]
+        proposal = service.committee.post(f"{trial}/recalculations", json={}).json()
+        change = {"continue": True} if decision == "reject" else {"plan": proposal["plan"]}
+        ok(
+            service.statistician.post(
+                f"{trial}/adaptations", json={"after_stage": 1, "reason": decision} | change
+            ),
+            201,
+        )
+        seen.append(service.run_due())
+        late = {"id": "late", "arm": "control", "entry": "2020-05-05"}
+        responses = [
+            service.feed.post(
+                f"{trial}/patients",
+                json={"patients": [late, *({**p, "arm": "control"} for p in patients[:9])]},
+            ),
+            service.feed.post(
+                f"{trial}/patients/late/transitions", json={"to": "dead", "date": "2020-06-06"}
+            ),
+            service.feed.delete(f"{trial}/patients/00001", params={"reason": "Withdrawn"}),
+            *(
+                service.admin.get(f"/v1/{path}")
+                for path in ("keys", "audit", f"webhooks/{webhook['id']}/deliveries")
+            ),
+        ]
+        for client in (service.sponsor, service.feed, service.admin):
+            paths = [
+                "/v1/trials",
+                trial,
+                *(f"{trial}/{p}" for p in ("status", "recommendations", "stages", "stages/2")),
+            ]
+            responses += map(client.get, paths)
+        seen += [(r.status_code, sorted(r.headers.items()), r.text) for r in responses]
+        seen += [
+            receiver.messages,
+            [JsonFormatter().format(r) for r in caplog.records if r.name.startswith("stagewise")],
+        ]
+        service.recommend(trial)
+        released = service.status(trial)["next_look"]["cutoff"]
+    text = json.dumps(seen).replace(receiver.host, "HOST")
+    return (
+        decision,
+        released,
+        re.sub(r'[0-9a-f]{32,}|\d{4}-\d\d-\d\dT[\d:.]+|ms\\": [\d.]+|length", "\d+', "", text),
+    )
+
+
+def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "stagewise")
+    alike = dated(illness_death())
+    by_outcome = [
+        p | {"arm": "control" if s["transitions"][0]["time"] < 2 else "experimental"}
+        for p, s in zip(alike, illness_death(), strict=True)
+    ]
+    goes_on, rejects = observe(tmp_path / "a", alike, caplog), observe(tmp_path / "b", by_outcome, caplog)
+    assert (goes_on[0], rejects[0]) == ("continue", "reject")
+    assert all(part in goes_on[2] for part in ("awaiting_recommendation", "stage.recorded", "request_id"))
+    assert goes_on[2] == rejects[2]
+    assert goes_on[1] != rejects[1] == FINAL
+
+
+def test_logs_are_structured_and_hold_no_data_or_keys(start):
+    server = start()
+    trial = server.trial(DESIGN, illness_death())
+    headers = {"X-Request-Id": "from-the-edc"}
+    assert (
+        server.feed.put(f"{trial}/patients/SECRET-ID", json={}, headers=headers).headers["x-request-id"]
+        == "from-the-edc"
+    )
+    server.feed.delete(f"{trial}/patients/SECRET-ID", params={"reason": "SECRET reason"})
+    server.feed.put(f"{trial}/patients/x", json={"arm": "SECRET arm"})
+    stage = ok(server.stage(trial, 1, 18), 201)
+    metrics = server.feed.get("/metrics").text
+    server.stop()
+    text = server.log.read_text()
+    lines = [json.loads(line) for line in text.splitlines() if not line.startswith("Stagewise is at")]
+    assert [line["route"] for line in lines if line.get("request_id") == "from-the-edc"] == [
+        "/v1/trials/{trial_id}/patients/{patient_id}"
+    ]
+    assert (
+        'stagewise_requests_total{method="PUT",route="/v1/trials/{trial_id}/patients/{patient_id}",status="422"} 1'
+        in metrics
+    )
+    for secret in ("SECRET", "sw_", "admin-key", str(stage["p_value"])[:8], stage["decision"], "/stages"):
+        assert secret not in text + metrics

@@ -1,0 +1,68 @@
+import pytest
+from standardwebhooks import Webhook
+
+from tests.support.patients import DESIGN, without_arms
+from tests.support.process import wait_for
+from tests.support.schedule import INTERIM, PATIENTS, Receiver, protocol
+from tests.support.service import Service, faults, ok
+
+
+def register(service, receiver, **fields):
+    return ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/hook", **fields}), 201)
+
+
+def deliveries(service, webhook):
+    return ok(service.admin.get(f"/v1/webhooks/{webhook['id']}/deliveries"))["items"]
+
+
+def test_each_event_is_signed_and_carries_ids_only(database_url):
+    with Receiver() as receiver, Service(database_url, webhook_hosts=receiver.host) as service:
+        webhook, revoked = register(service, receiver), register(service, receiver)
+        ok(service.admin.delete(f"/v1/webhooks/{revoked['id']}"), 204)
+        register(service, receiver, trials=[service.trial(DESIGN).rpartition("/")[2]])
+        trial = service.trial(DESIGN, without_arms(PATIENTS), **protocol())
+        service.run_due()
+        ok(service.feed.post(f"{trial}/patients", json={"patients": PATIENTS}))
+        service.run_due()
+        service.recommend(trial, "stop")
+        service.run_due()
+    ids = {"trial_id": trial.rpartition("/")[2], "stage": 1}
+    messages = [Webhook(webhook["secret"]).verify(body, headers) for _, headers, body in receiver.received]
+    assert [(m["type"], m["data"]) for m in messages] == [
+        ("look.blocked", ids),
+        ("stage.recorded", ids),
+        ("recommendation.released", ids | {"recommendation_number": 1}),
+    ]
+
+
+def test_a_redirect_is_not_followed_and_the_retry_survives_a_kill(start):
+    with Receiver(307) as receiver:
+        first = start(webhook_hosts=receiver.host, worker_timeout_seconds=2)
+        webhook = register(first, receiver)
+        ok(first.stage(first.trial(DESIGN, PATIENTS), 1, INTERIM), 201)
+        assert "307" in wait_for(lambda: deliveries(first, webhook)[0]["last_error"])
+        first.kill()
+        second = start(webhook_hosts=receiver.host, worker_timeout_seconds=2)
+        wait_for(lambda: deliveries(second, webhook)[0]["status"] == "delivered")
+    assert {path for path, _, _ in receiver.received} == {"/hook"}
+    assert len({headers["webhook-id"] for _, headers, _ in receiver.received}) == 1 < len(receiver.received)
+
+
+@pytest.mark.parametrize(
+    "url", ["http://localhost:{port}/", "http://{host}@localhost:{port}/", "ftp://{host}/", "http://{host}x/"]
+)
+def test_only_listed_hosts_are_taken(sqlite_url, url):
+    with Receiver() as receiver, Service(sqlite_url, webhook_hosts=receiver.host) as service:
+        body = {"url": url.format(host=receiver.host, port=receiver.server_port)}
+        assert list(faults(service.admin.post("/v1/webhooks", json=body))) == ["/url"]
+
+
+def test_a_host_taken_off_the_list_gets_nothing_more(sqlite_url):
+    with Receiver() as receiver:
+        with Service(sqlite_url, webhook_hosts=receiver.host) as service:
+            webhook = register(service, receiver)
+        with Service(sqlite_url) as service:
+            service.trial(DESIGN, PATIENTS, **protocol())
+            service.run_due()
+            assert "not listed" in deliveries(service, webhook)[0]["last_error"]
+    assert receiver.received == []

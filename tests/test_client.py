@@ -1,0 +1,40 @@
+import httpx
+import pytest
+
+from stagewise.client import ApiError, Client
+from tests.support.files import DAYS, adtte
+from tests.support.patients import DESIGN
+
+
+def client_of(service, lose_answers=0, **options):
+    """Requests reach the application; the first answers are lost on the way back."""
+    inner, lost = service.statistician, [httpx.ReadTimeout("Lost")] * lose_answers
+
+    def forward(request):
+        response = inner.request(request.method, request.url, content=request.read(), headers=request.headers)
+        if lost:
+            raise lost.pop()
+        return httpx.Response(response.status_code, headers=response.headers, content=response.content)
+
+    key = inner.headers["authorization"].split()[1]
+    return Client("http://testserver", key, transport=httpx.MockTransport(forward), **options)
+
+
+def test_a_lost_answer_is_retried_and_stores_once(service):
+    client = client_of(service, lose_answers=1)
+    trial = client.create_trial({"name": "Once", "design": DAYS})
+    assert [item["id"] for item in client.items("/trials")] == [trial.id]
+    assert (
+        client_of(service, lose_answers=1)
+        .import_file(trial.id, adtte(("a", "03-01", 0, "04-01", 1)).encode())
+        .created
+        == 1
+    )
+
+
+def test_refusals_and_exhausted_retries_raise(service):
+    with pytest.raises(ApiError, match="422") as caught:
+        client_of(service).create_trial({"design": DESIGN})
+    assert caught.value.problem["errors"][0]["pointer"] == "/name"
+    with pytest.raises(httpx.ReadTimeout):
+        client_of(service, lose_answers=1, retries=0).status("none")
