@@ -1,6 +1,7 @@
 # Needs POSTGRES_PASSWORD and STAGEWISE_ADMIN_KEY in the environment or in .env; see docs/operations.md.
-x-database: &database
+x-settings: &settings
   STAGEWISE_DATABASE_URL: postgresql://stagewise@database/stagewise
+  STAGEWISE_WEBHOOK_HOSTS: ${STAGEWISE_WEBHOOK_HOSTS:-}
   PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD}
 
 x-stagewise: &stagewise
@@ -14,7 +15,7 @@ services:
   service:
     <<: *stagewise
     environment:
-      <<: *database
+      <<: *settings
       STAGEWISE_ADMIN_KEY: ${STAGEWISE_ADMIN_KEY:?Set STAGEWISE_ADMIN_KEY to 32 or more random characters}
     ports:
       - 127.0.0.1:8000:8000
@@ -22,7 +23,7 @@ services:
   worker: # docker compose up --scale worker=4
     <<: *stagewise
     command: ["stagewise", "worker"]
-    environment: *database
+    environment: *settings
     healthcheck:
       disable: true
 

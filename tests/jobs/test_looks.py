@@ -11,7 +11,7 @@ from stagewise.stats.simulation.trials import histories_of, run_batch
 from tests.support.patients import DESIGN, illness_death, without_arms
 from tests.support.process import run, wait_for
 from tests.support.scenarios import plan, scenario
-from tests.support.schedule import FINAL, INTERIM, PATIENTS, protocol
+from tests.support.schedule import FINAL, INTERIM, PATIENTS, dated, protocol
 from tests.support.service import Service, ok
 from tests.support.simulate import prepared
 
@@ -147,3 +147,18 @@ def test_run_due_has_a_meaningful_exit_status(sqlite_url):
         ok(service.feed.post(f"{trial}/patients", json={"patients": PATIENTS}))
     result = run("run-due", database_url=sqlite_url)
     assert (result.returncode, result.stdout.split()[1]) == (0, "recorded")
+
+
+def test_a_look_that_stalls_after_a_rejection_is_explained_inside_the_firewall_alone(service):
+    trial = service.trial(DESIGN, dated(illness_death(effect=0.2)), **protocol())
+    service.run_due()
+    assert [warning["code"] for warning in service.recommend(trial)["warnings"]] == ["trial_stopped"]
+    assert [service.run_due(), service.run_due()] == [["blocked"]] * 2
+    status = service.status(trial)
+    assert (status["next_look"]["state"], status["next_look"]["blocked"]) == ("due", None)
+    assert "warnings" not in status["recommendations"][0]
+    (entry,) = [entry for entry in service.changes(trial) if entry["action"] == "look.blocked"]
+    assert '"continue": true' in entry["reason"]
+    go_on = {"after_stage": 1, "reason": "Follow for OS", "continue": True}
+    ok(service.statistician.post(f"{trial}/adaptations", json=go_on), 201)
+    assert service.run_due() == ["recorded"]

@@ -116,3 +116,11 @@ def test_a_future_date_warns(service):
         "future_date",
         "long_follow_up",
     ]
+
+
+def test_a_condition_that_would_not_be_checked_is_refused(service):
+    trial = service.trial(DESIGN, [patient(1)])
+    batch = service.feed.post(f"{trial}/patients", json={"patients": []}, headers={"If-Match": '"1"'})
+    assert list(faults(batch)) == ["/header/If-Match"]
+    unquoted = service.feed.put(f"{trial}/patients/1", json={}, headers={"If-Match": "1"})
+    assert "with its quotes" in refused(unquoted, 412)["detail"]

@@ -105,6 +105,12 @@ def test_tampering_with_each_kind_of_row_is_caught(service):
         assert not found.valid, statement
     assert ok(service.committee.get(f"{trial}/verification", params={"head": intact["head"]})) == intact
     assert not ok(service.committee.get(f"{trial}/verification", params={"head": "0" * 64}))["valid"]
+    assert ok(service.committee.get(f"{trial}/verification", params={"head": intact["head"].upper()}))[
+        "valid"
+    ]
+    assert (
+        service.committee.get(f"{trial}/verification", params={"head": intact["head"][1:]}).status_code == 422
+    )
 
 
 def test_a_forger_who_rebuilds_the_chain_is_caught_by_the_recomputation_and_the_kept_head(service):

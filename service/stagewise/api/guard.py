@@ -11,7 +11,7 @@ from starlette.concurrency import run_in_threadpool
 from stagewise.api.bodies import read_body
 from stagewise.api.idempotency import PARAMETER, Once, Replay, once_for
 from stagewise.api.problems import MEDIA_TYPE
-from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated
+from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated, invalid
 from stagewise.registry.access import trial_not_found
 from stagewise.registry.database import Database
 from stagewise.registry.keys import Caller, authenticate
@@ -80,6 +80,7 @@ class GuardedRoute(APIRoute):
                 raise trial_not_found()
             request.state.is_unblinded = set(self.roles) <= set(UNBLINDED)
             self._check_query(request)
+            self._check_condition(request)
             if self.body_field:
                 form = isinstance(self.body_field.field_info, params.Form)
                 media_type = "multipart/form-data" if form else "application/json"
@@ -105,6 +106,12 @@ class GuardedRoute(APIRoute):
             raise InvalidInput(
                 [Fault(f"This parameter is not known. {advice}", f"/query/{n}") for n in unknown]
             )
+
+    def _check_condition(self, request: Request) -> None:
+        """A writer who sets a condition must not be left thinking that it was checked."""
+        known = [field.alias.lower() for field in self.dependant.header_params]
+        if request.method != "GET" and "if-match" in request.headers and "if-match" not in known:
+            raise invalid("/header/If-Match", "Only a write to one patient takes this header. Remove it.")
 
 
 def _replay_if_answered(database: Database, once: Once) -> None:

@@ -43,13 +43,18 @@ def verify(
     head: Annotated[str | None, typer.Option(help="A head kept from an earlier check.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Check an exported trial offline. Exits with 1 if it is not valid."""
+    """Check an exported trial offline. Exits with 1 if it is not valid, and with 2 if it cannot be read."""
     from stagewise.registry import verification
     from stagewise.schemas.common import parse
     from stagewise.schemas.record import Export
 
     with plain_errors():
-        found = verification.verify(parse(Export, read_document(file, UNLIMITED)), head)
+        document = read_document(file, UNLIMITED)
+        if not isinstance(document, dict) or "tables" not in document:
+            raise Refusal(
+                "unreadable-file", f"{file} is not an export. Get one from GET /v1/trials/ID/export."
+            )
+        found = verification.verify(parse(Export, document), head)
     if as_json:
         typer.echo(found.model_dump_json(indent=1))
     else:

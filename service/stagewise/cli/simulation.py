@@ -46,6 +46,11 @@ def simulate(
         ["Stage", "Reached", "Rejected", "Futile", "Sparse", "Mean time"],
         [list(stage.model_dump().values()) for stage in result.stages],
     )
+    print_table(
+        "Power by endpoint, by closed testing",
+        ["Endpoint", "Power", "Standard error", "With fewer events"],
+        [[name, *power.model_dump().values()] for name, power in result.endpoints.items()],
+    )
     spreads = {"Patients": result.patients, "Accrual": result.accrual_duration, "Duration": result.duration}
     spreads |= {f"{name} events": spread for name, spread in result.events.items()}
     spreads |= {"Extension, where the rule acted": result.extension} if result.extension else {}

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from sqlalchemy import select
 
-from stagewise.errors import Conflict, Refusal
+from stagewise.errors import Refusal
 from stagewise.registry import audit, interim
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import DATABASE_AWAY, Database
@@ -84,8 +84,6 @@ def _record(trial: OpenTrial) -> Outcome:
     """Asks again under the lock, since another replica may have been first."""
     if isinstance(due := _due(trial), str):
         return due
-    if is_stopped(trial, recorded_stages(trial)):  # The refusal's own text would give the result away.
-        raise Conflict("needs-statistician", "The look needs the unblinded statistician's attention.")
     record_stage(trial, due)
     return "recorded"
 
@@ -94,12 +92,16 @@ def _set_blocked(trial: OpenTrial, blocked: Blocked | None) -> None:
     number, awaits = next_number(trial)
     if blocked and (awaits or number is None):
         return
-    # That a look is due under a plan that has not been released would reveal that plan.
-    is_public = plan_in_force(trial) == released_plan(trial)
-    before = trial.row.blocked and Blocked.model_validate_json(trial.row.blocked).code
+    # To show the block would reveal a plan that has not been released, or that a bound was crossed.
+    is_public = plan_in_force(trial) == released_plan(trial) and not is_stopped(trial, recorded_stages(trial))
+    shown = trial.row.blocked and Blocked.model_validate_json(trial.row.blocked).code
     trial.row.blocked = blocked.model_dump_json() if blocked and is_public else None
-    if blocked and is_public and blocked.code != before:
-        trial.log("look.blocked", reason=blocked.message, details={"number": number})
+    if blocked is None:
+        return
+    details = {"number": number, "code": blocked.code}
+    if audit.last_details(trial.session, trial.id, "look.blocked") != details:
+        trial.log("look.blocked", reason=blocked.message, details=details)
+    if is_public and blocked.code != shown:
         announce(trial, "look.blocked", stage=number or 0)
 
 

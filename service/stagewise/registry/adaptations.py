@@ -7,7 +7,7 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.interim import assessments, trial_conditional_power
 from stagewise.registry.plans import is_stopped, plan_in_force, plan_origin
-from stagewise.registry.stages import cutoff_of, recorded_stages
+from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
 from stagewise.schemas.calendar import Calendar
@@ -80,13 +80,11 @@ def _check_plan(trial: OpenTrial, stages: list[RecordedStage], plan: Plan) -> No
     origin, ticks = plan_origin(trial, plan), Calendar(trial.clock or "numbers", unit).ticks
     if old and old.start and trial.clock == "dates" and plan.start != old.start:
         raise invalid("/plan/start", f"Accrual opened on {old.start}, and that cannot change. Keep it.")
-    latest = cutoff_of(stages[-1])
+    latest = stages[-1].tick
     for i, look in enumerate(new.looks):
         at = None if isinstance(look, AtEvents) else origin + fixed_time(look, new.accrual) * ticks
         if i < len(stages):
-            as_held = at is not None and abs(at - cutoff_of(stages[i])) < (
-                1 if trial.clock == "dates" else 1e-6
-            )
+            as_held = at is not None and abs(at - stages[i].tick) < (1 if trial.clock == "dates" else 1e-6)
             if old and plan.looks[i] != old.looks[i] and not as_held:
                 message = f"Stage {i + 1} is recorded. Keep its look as planned, or at its cut-off {stages[i].cutoff}."
                 raise invalid(f"/plan/looks/{i}", message)

@@ -39,6 +39,11 @@ def head(session: Session, chain: str) -> tuple[int, str]:
     return (last.number, last.hash) if last else (0, GENESIS)
 
 
+def last_details(session: Session, chain: str, action: str) -> Any:
+    query = select(AuditRow.details).where(AuditRow.chain == chain, AuditRow.action == action)
+    return json.loads(session.scalar(query.order_by(AuditRow.number.desc()).limit(1)) or "null")
+
+
 def append(
     session: Session,
     chain: str,

@@ -12,7 +12,7 @@ from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.plans import plan_in_force, plan_origin
-from stagewise.registry.stages import cutoff_of, data_of_stage, recorded_stages
+from stagewise.registry.stages import data_of_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow
 from stagewise.schemas.adaptations import Assessment
 from stagewise.schemas.assumptions import from_assumptions, to_assumptions
@@ -101,9 +101,9 @@ def _setting(trial: OpenTrial, request: TrialConditionalPowerRequest) -> _Settin
         raise invalid("/plan", "The trial has no plan. Give one here, or record one in an adaptation.")
     _, cohort = data_of_stage(trial, len(stages))
     calendar, origin = cohort.calendar, plan_origin(trial, plan)
-    known = stats.cut(cohort.histories, cutoff_of(stages[-1]), test.unknown_state).histories
+    known = stats.cut(cohort.histories, stages[-1].tick, test.unknown_state).histories
     known = replace(known, entry=known.entry - origin / calendar.ticks)
-    interim = Interim(tuple(s.log_p_value for s in stages), (cutoff_of(stages[-1]) - origin) / calendar.ticks)
+    interim = Interim(tuple(s.log_p_value for s in stages), (stages[-1].tick - origin) / calendar.ticks)
 
     assumptions, estimates, warnings = _assumptions(trial, request.assumptions, known)
     written = from_assumptions(assumptions, test)

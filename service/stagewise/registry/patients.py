@@ -1,5 +1,6 @@
 """Writing patients and arms. Nothing that a blinded caller gets back depends on a stored arm or a result."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from stagewise.schemas.trials import (
     WrittenPatient,
 )
 
+_TAG = re.compile(r'\*|"[^"]*"')
 _DOUBTS = {
     "arm_changed": "The arm differs from the stored one, and replaces it",
     "deleted_patient_restored": "These had been deleted, and are now back in the trial",
@@ -213,13 +215,15 @@ def _check_match(trial: OpenTrial, old: Stored, if_match: str | None) -> None:
         return
     # A tag read by an unblinded key also serves a blinded one, which is judged on the record's part alone.
     tags = {tag.strip() for tag in if_match.split(",")}
+    if not all(_TAG.fullmatch(tag) for tag in tags):
+        raise StaleVersion("stale-version", 'Send the ETag as it was given, with its quotes: If-Match: "2".')
     if trial.caller.blinded:
         tags = {tag.partition(".")[0].rstrip('"') + '"' if "." in tag else tag for tag in tags}
     if old.content is None or not tags & {"*", f'"{old.version}"', etag(trial, old)}:
         raise StaleVersion(
             "stale-version",
-            f"The patient has changed since that ETag, and is now at version {old.version}. Take the other "
-            "change into account, then write again.",
+            f"The patient has changed since that ETag, and is now at version {old.version}. Check your "
+            "record against the other writer's, then write again with the new ETag.",
         )
 
 

@@ -5,11 +5,19 @@ import json
 from stagewise.errors import Conflict
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
-from stagewise.registry.plans import plan_in_force
+from stagewise.registry.plans import is_stopped, plan_in_force
+from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import RecommendationRow
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.webhooks import announce
-from stagewise.schemas.status import Recommendation, RecommendationRequest
+from stagewise.schemas.common import Caution
+from stagewise.schemas.status import Recommendation, RecommendationRequest, Released
+
+_STOPPED = Caution(
+    code="trial_stopped",
+    message="The design has stopped this trial, so no look will run until the statistician records an adaptation "
+    'with "continue": true. Have that done before the next look is due: blinded roles would notice it stall.',
+)
 
 
 def recommendations(trial: OpenTrial) -> list[Recommendation]:
@@ -23,9 +31,13 @@ def recommendations(trial: OpenTrial) -> list[Recommendation]:
     ]
 
 
-def release(trial: OpenTrial, request: RecommendationRequest) -> Recommendation:
+def release(trial: OpenTrial, request: RecommendationRequest) -> Released:
     stage = stages_recorded(trial)
-    if not stage or request.after_stage not in (None, stage):
+    if not stage:
+        raise Conflict(
+            "no-stage", "A recommendation follows a stage. To stop sooner, turn off the `schedule`."
+        )
+    if request.after_stage not in (None, stage):
         raise Conflict(
             "not-the-last-stage", f"A recommendation follows the last recorded stage; {stage} are recorded."
         )
@@ -37,4 +49,6 @@ def release(trial: OpenTrial, request: RecommendationRequest) -> Recommendation:
         "recommendation.released", reason=request.message, details=place, evidence={RecommendationRow: [row]}
     )
     announce(trial, "recommendation.released", stage=stage, recommendation_number=place["number"])
-    return recommendations(trial)[-1]
+    stalls = request.recommendation == "continue" and stage < trial.design.sequential.stages
+    warnings = [_STOPPED] if stalls and is_stopped(trial, recorded_stages(trial)) else []
+    return Released(**dict(recommendations(trial)[-1]), warnings=warnings)

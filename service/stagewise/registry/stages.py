@@ -14,7 +14,7 @@ from stagewise.registry.plans import check_running
 from stagewise.registry.tables import StageRow, now
 from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.registry.webhooks import announce
-from stagewise.schemas.analysis import StageResult, stage_result
+from stagewise.schemas.analysis import stage_result
 from stagewise.schemas.calendar import clock_of, tick
 from stagewise.schemas.common import Caution, Page, cautions_about, some
 from stagewise.schemas.patients import Cohort
@@ -41,10 +41,6 @@ def stages_up_to(trial: OpenTrial, number: int) -> list[RecordedStage]:
     return stages[:number]
 
 
-def cutoff_of(stage: StageResult) -> float:
-    return float("inf") if stage.cutoff is None else tick(stage.cutoff)
-
-
 def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage, bool]:
     """Return the stage, and whether this call recorded it."""
     earlier = recorded_stages(trial)
@@ -57,7 +53,7 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
         raise Conflict("no-patients", "The trial has no patients. Send them first.")
     cohort = cohort_of(trial, patients)
     cutoff = cohort.calendar.tick(request.cutoff, "/cutoff")
-    if earlier and cutoff <= cutoff_of(earlier[-1]):
+    if earlier and cutoff <= earlier[-1].tick:
         message = f"Stage {len(earlier)} was cut at {earlier[-1].cutoff}. Give a later cut-off."
         raise Conflict("cutoff-not-later", message)
     used = in_cut(patients, cohort, cutoff)
@@ -66,7 +62,7 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
     result = stage_result(trial.design, cohort, cutoff, stage)
     for warning in result.warnings:
         if warning.code == "sparse_stage" and not request.accept_sparse:
-            advice = "Wait for more events, or give a reason in `accept_sparse`."
+            advice = "Wait for more events, or record the stage by hand with a reason in `accept_sparse`."
             raise Conflict("too-few-events", f"{warning.message} {advice}")
     result.warnings.extend(_allocation_warnings(stored, used))
     row = {
@@ -84,7 +80,7 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
 
 
 def _repeat(trial: OpenTrial, stage: RecordedStage, request: StageRequest) -> RecordedStage:
-    if clock_of(request.cutoff) != clock_of(stage.cutoff) or tick(request.cutoff) != cutoff_of(stage):
+    if clock_of(request.cutoff) != clock_of(stage.cutoff) or tick(request.cutoff) != stage.tick:
         raise Conflict(
             "stage-already-recorded",
             f"Stage {stage.number} is recorded with the cut-off {stage.cutoff}, and cannot be changed. "
@@ -136,7 +132,7 @@ def data_of_stage(trial: OpenTrial, number: int) -> tuple[list[Stored], Cohort]:
 
 
 def list_versions_used(trial: OpenTrial, number: int, cursor: str | None, limit: int) -> Page[VersionUsed]:
-    cutoff = cutoff_of(stages_up_to(trial, number)[-1])
+    cutoff = stages_up_to(trial, number)[-1].tick
     (after,) = read_cursor(cursor, str) or [""]
     used = [p for p in in_cut(*data_of_stage(trial, number), cutoff) if p.id > after][: limit + 1]
     items = [VersionUsed(id=p.id, version=p.version, arm=p.arm or "") for p in used]

@@ -1,5 +1,6 @@
 """The export, and its check. The service and `stagewise verify` check the very same document."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 from sqlalchemy import select
 
 from stagewise import __version__, stats
+from stagewise.errors import invalid
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.stages import cutoff_of, in_cut
+from stagewise.registry.stages import in_cut
 from stagewise.registry.tables import EVIDENCE, Base
 from stagewise.registry.versions import data_hash, merge_versions, present
 from stagewise.schemas.analysis import StageResult, stage_result
@@ -32,7 +34,13 @@ _CLOSE = (
     "log_p_value",
     "p_value",
 )
-_CLOSE_AFTER_INTEGRATION = ("combined_statistic", "critical_value", "conditional_error")
+_CLOSE_AFTER_INTEGRATION = (
+    "combined_statistic",
+    "critical_value",
+    "conditional_error",
+    "repeated_p_value",
+    "overall_p_value",
+)
 
 
 def export_trial(trial: OpenTrial) -> Export:
@@ -56,6 +64,8 @@ def export_trial(trial: OpenTrial) -> Export:
 
 
 def verify(export: Export, kept_head: str | None = None) -> Verification:
+    if kept_head is not None and not re.fullmatch("[0-9a-f]{64}", kept_head := kept_head.strip().lower()):
+        raise invalid("/query/head", "A head is 64 hexadecimal digits. Check the copy that was kept.")
     tables: Tables = defaultdict(list, export.tables)
     entries = tables["audit_entries"]
     problems = list(_chain_problems(export, tables))
@@ -120,12 +130,15 @@ def _stage_problems(tables: Tables, position: int) -> Iterator[str]:
     *earlier, stored = (
         StageResult.model_validate_json(r["result"]) for r in tables["stages"][: position + 1]
     )
-    cutoff = cutoff_of(stored)
+    cutoff = stored.tick
     if data_hash(in_cut(patients, cohort, cutoff)) != row["data_hash"]:
         yield "its data are not those that it was recorded with."
     stage = stats.analyse_stage(design, cohort.histories, cutoff, [result.as_score() for result in earlier])
     again = stage_result(design, cohort, cutoff, stage)
     differing = [name for name in _EQUAL if getattr(again, name) != getattr(stored, name)]
+    # Not the readings, whose wording a later release may change.
+    claims = [[(c.endpoint, c.rejected, c.stage, c.direction) for c in r.endpoints] for r in (again, stored)]
+    differing += ["endpoints"] * (claims[0] != claims[1])
     for names, tolerance in ((_CLOSE, 1e-8), (_CLOSE_AFTER_INTEGRATION, 1e-5)):
         pairs = {
             name: [np.array(getattr(result, name), dtype=float) for result in (again, stored)]

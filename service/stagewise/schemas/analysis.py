@@ -1,20 +1,26 @@
 """A stage's result, and the stateless analysis."""
 
-from typing import Literal
-
 import numpy as np
 from pydantic import Field
 
 from stagewise import stats
 from stagewise.errors import invalid
-from stagewise.schemas.calendar import Calendar
+from stagewise.schemas.calendar import Calendar, tick
 from stagewise.schemas.common import Caution, Moment, Payload, Result, cautions
 from stagewise.schemas.design import Design, to_design
+from stagewise.schemas.inference import (
+    ComponentDirection,
+    EndpointClaim,
+    IntersectionTest,
+    RejectionRegion,
+    component_direction,
+    endpoint_claims,
+    intersection_tests,
+    rejection_region,
+)
 from stagewise.schemas.patients import Cohort, Patient, to_cohort
 from stagewise.settings import Limits
 from stagewise.stats.sequential.decisions import Decision
-
-Direction = Literal["fewer_events", "more_events", "none"]
 
 
 class AnalysisRequest(Payload):
@@ -22,14 +28,6 @@ class AnalysisRequest(Payload):
     patients: list[Patient] = Field(min_length=1)
     cutoffs: list[Moment] | None = Field(None, min_length=1)
     """One for each stage so far, rising. Omitted: one stage, on all the data."""
-
-
-class ComponentDirection(Result):
-    arm: str
-    endpoint: str
-    direction: Direction
-    """The sign of the cumulative score: events on this arm against those expected if the arms were alike."""
-    reading: str
 
 
 class UnknownStateCount(Result):
@@ -65,9 +63,25 @@ class StageResult(Result):
     decision: Decision
     """`reject` says that the arms differ, in any direction."""
     directions: list[ComponentDirection]
+    endpoints: list[EndpointClaim]
+    """On which endpoints the arms are shown to differ, with the familywise error held at alpha."""
+    intersections: list[IntersectionTest]
+    repeated_p_value: float | None
+    """The smallest alpha at which a design of this family would reject with this `combined_statistic`."""
+    repeated_p_value_reason: str | None
+    """Why there is none."""
+    overall_p_value: float | None
+    """Once the design has stopped, by the stagewise ordering. Both p-values are for all endpoints together."""
+    overall_p_value_reason: str | None
+    rejection_region: RejectionRegion
     unknown_state: UnknownStateCount
     """The patients and events in the cut that lie beyond a `state_known_until`."""
     warnings: list[Caution]
+
+    @property
+    def tick(self) -> float:
+        """The cut-off on the trial's calendar."""
+        return float("inf") if self.cutoff is None else tick(self.cutoff)
 
     def as_score(self) -> stats.Score:
         return stats.Score(np.array(self.score), np.array(self.covariance), np.array([*self.events.values()]))
@@ -75,21 +89,6 @@ class StageResult(Result):
 
 class Analysis(Result):
     stages: list[StageResult]
-
-
-def direction_of(score: float) -> Direction:
-    return "none" if abs(score) < 1e-9 else "fewer_events" if score < 0 else "more_events"
-
-
-def _direction(model: stats.Model, arm: str, endpoint: str, score: float) -> ComponentDirection:
-    direction = direction_of(score)
-    amount = {"fewer_events": "fewer {} events than", "more_events": "more {} events than"}.get(
-        direction, "as many {} events as"
-    )
-    reading = f"{arm} had {amount.format(endpoint)} expected"
-    if model.depends_on_state(model.endpoints.index(endpoint)):
-        reading += f", comparing patients in the same state. This is not the ordinary {endpoint} effect"
-    return ComponentDirection(arm=arm, endpoint=endpoint, direction=direction, reading=reading + ".")
 
 
 def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: stats.Stage) -> StageResult:
@@ -120,8 +119,16 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
         conditional_error=stage.conditional_error,
         decision=stage.decision,
         directions=[
-            _direction(test.model, *pair, value) for pair, value in zip(test.components, score, strict=True)
+            component_direction(test.model, *pair, value)
+            for pair, value in zip(test.components, score, strict=True)
         ],
+        endpoints=endpoint_claims(test, stage),
+        intersections=intersection_tests(design, stage),
+        repeated_p_value=stage.repeated_p.value,
+        repeated_p_value_reason=stage.repeated_p.reason,
+        overall_p_value=stage.overall_p.value,
+        overall_p_value_reason=stage.overall_p.reason,
+        rejection_region=rejection_region(stage),
         unknown_state=UnknownStateCount(
             patients=stage.unknown_state_patients, later_events=stage.unknown_state_events
         ),
@@ -142,11 +149,13 @@ def to_cutoffs(request: AnalysisRequest, design: stats.Design, calendar: Calenda
     return cutoffs
 
 
-def run_analysis(request: AnalysisRequest, limits: Limits) -> Analysis:
+def analysed(request: AnalysisRequest, limits: Limits) -> tuple[stats.Design, Cohort, list[StageResult]]:
     design = to_design(request.design, limits)
     cohort = to_cohort(request.patients, design.test, request.design.time_unit, limits)
     cutoffs = to_cutoffs(request, design, cohort.calendar)
-    stages = stats.analyse(design, cohort.histories, cutoffs)
-    return Analysis(
-        stages=[stage_result(design, cohort, *pair) for pair in zip(cutoffs, stages, strict=True)]
-    )
+    stages = zip(cutoffs, stats.analyse(design, cohort.histories, cutoffs), strict=True)
+    return design, cohort, [stage_result(design, cohort, *pair) for pair in stages]
+
+
+def run_analysis(request: AnalysisRequest, limits: Limits) -> Analysis:
+    return Analysis(stages=analysed(request, limits)[2])

@@ -59,6 +59,16 @@ class SimulatedStage(Result):
     """Among the trials that reached it."""
 
 
+class EndpointPower(Result):
+    """By closed testing, at the stage where each trial stopped."""
+
+    power: float
+    """The share of trials that rejected this endpoint's hypothesis, in any direction."""
+    standard_error: float
+    with_fewer_events: float
+    """The share that did so with a negative score on every non-control arm."""
+
+
 class SimulationResult(Result):
     runs: int
     seed: int
@@ -66,6 +76,7 @@ class SimulationResult(Result):
     rejection_rate: float
     standard_error: float
     """The Monte Carlo error of the rejection rate."""
+    endpoints: dict[str, EndpointPower]
     mean_accrual_duration: float
     stages: list[SimulatedStage]
     sparse_rate: float
@@ -111,11 +122,18 @@ def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
 
 
 def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
-    setup, test, rate = simulation.setup, simulation.setup.design.test, tally.share("rejected")
+    setup, test = simulation.setup, simulation.setup.design.test
 
     def spread(name: str) -> Spread:
         quantiles = zip(map(str, _LEVELS), tally.quantiles(name, _LEVELS), strict=True)
         return Spread(mean=tally.mean(name), quantiles=dict(quantiles))
+
+    def endpoint(e: int) -> EndpointPower:
+        name = f"claimed {e}"
+        fewer = tally.share(f"claimed fewer {e}")
+        return EndpointPower(
+            power=tally.share(name), standard_error=tally.error(name), with_fewer_events=fewer
+        )
 
     def stage(i: int) -> SimulatedStage:
         reached = tally.sums[f"reached {i}"]
@@ -132,8 +150,9 @@ def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
         runs=simulation.runs,
         seed=simulation.seed,
         software_version=__version__,
-        rejection_rate=rate,
-        standard_error=np.sqrt(rate * (1 - rate) / simulation.runs),
+        rejection_rate=tally.share("rejected"),
+        standard_error=tally.error("rejected"),
+        endpoints={name: endpoint(e) for e, name in enumerate(test.model.endpoints)},
         mean_accrual_duration=tally.mean("accrual_duration"),
         stages=[stage(i) for i in range(len(setup.plan.looks))],
         sparse_rate=tally.share("sparse"),

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from stagewise.schemas.common import Flag, Moment, Payload, Reason, Result
+from stagewise.schemas.common import Caution, Flag, Moment, Payload, Reason, Result
 from stagewise.schemas.plan import Look, Plan
 from stagewise.schemas.trials import Signed
 
@@ -28,6 +28,11 @@ class Recommendation(Signed):
     recommendation: Advice
     message: str | None
     plan: Plan | None
+
+
+class Released(Recommendation):
+    warnings: list[Caution]
+    """For whoever released it alone."""
 
 
 class StaleFollowUp(Result):

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.chi_square import MAX_LOG_P, log_p_value, quadratic_form
+from stagewise.stats.chi_square import MAX_LOG_P
 from stagewise.stats.histories import Cut, Histories, cut
 from stagewise.stats.notice import Notice
 from stagewise.stats.score import LogRank, Score, log_rank_score
 from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
+from stagewise.stats.sequential.closed import Intersection, claimed, first_stage, intersections
 from stagewise.stats.sequential.decisions import Decision, conditional_error, decide
+from stagewise.stats.sequential.p_values import PValue, overall_p_value, repeated_p_value
+from stagewise.stats.sequential.region import Region, rejection_region
 
 # Below this many patients an arm, the test's level is noticeably above alpha.
 SMALL_ARM = 100
@@ -28,6 +32,15 @@ class Design:
 
 
 @dataclass(frozen=True)
+class Claim:
+    """The stage at which closed testing rejected an endpoint's hypothesis, and its cumulative score by non-control
+    arm at that stage. With no rejection, `stage` is None and the score is the latest."""
+
+    stage: int | None
+    score: Floats
+
+
+@dataclass(frozen=True)
 class Stage:
     number: int
     patients: int
@@ -39,6 +52,11 @@ class Stage:
     critical_value: float | None
     conditional_error: float
     decision: Decision
+    repeated_p: PValue
+    overall_p: PValue
+    claims: tuple[Claim, ...]
+    intersections: tuple[Intersection, ...]
+    region: Region
     unknown_state_patients: int
     unknown_state_events: int
     warnings: tuple[Notice, ...]
@@ -57,32 +75,45 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
     test, bounds = design.test, design.bounds
     known = cut(histories, cutoff, test.unknown_state)
     scores = [*recorded, log_rank_score(test, known.histories)]
-    cumulative = np.array([s.covariance for s in scores])
-    score = _increments(np.array([s.score for s in scores]))
-    covariance = _increments(cumulative)
+    score, covariance = np.array([s.score for s in scores]), np.array([s.covariance for s in scores])
     new_events = np.diff([s.events for s in scores], axis=0, prepend=0)[-1]
-    statistics, ranks = quadratic_form(score, covariance, cumulative)
-    log_p = log_p_value(statistics, test.df).tolist()
+    increment = Score(_increments(score)[-1], _increments(covariance)[-1], new_events)
+    tests = intersections(bounds, len(test.model.endpoints), score, covariance)
+    claims = _claims(tests, score, len(test.model.endpoints))
+    log_p, rank = tests[-1].log_p.tolist(), int(tests[-1].rank[-1])
     decision = decide(bounds, log_p)
     return Stage(
         number=len(scores),
         patients=len(known.histories),
         cumulative=scores[-1],
-        increment=Score(score[-1], covariance[-1], new_events),
-        statistic=float(statistics[-1]),
+        increment=increment,
+        statistic=float(tests[-1].statistic[-1]),
         log_p=log_p[-1],
         combined_statistic=float(bounds.combination.statistic(bounds.combination.evidence(log_p))[-1]),
         critical_value=bounds.critical_values[len(recorded)],
         conditional_error=conditional_error(bounds, log_p),
         decision=decision,
+        repeated_p=repeated_p_value(bounds, log_p),
+        overall_p=overall_p_value(bounds, log_p),
+        claims=claims,
+        intersections=tuple(tests),
+        region=rejection_region(bounds, log_p[:-1], increment.covariance, rank),
         unknown_state_patients=known.unknown_state_patients,
         unknown_state_events=known.unknown_state_events,
         warnings=(
             *sparse_warnings(test, new_events, len(scores)),
-            *_information_warnings(test, int(ranks[-1]), log_p[-1]),
+            *_information_warnings(test, rank, log_p[-1]),
             *_data_warnings(test, known),
             *_decision_warnings(bounds, log_p, decision),
+            *_reversal_warnings(test, _increments(score), _increments(covariance)),
         ),
+    )
+
+
+def _claims(tests: Sequence[Intersection], score: Floats, endpoints: int) -> tuple[Claim, ...]:
+    stages = [first_stage(claimed(tests, endpoint)) for endpoint in range(endpoints)]
+    return tuple(
+        Claim(stage, score[(stage or len(score)) - 1, e::endpoints]) for e, stage in enumerate(stages)
     )
 
 
@@ -146,4 +177,19 @@ def _decision_warnings(bounds: Bounds, log_p: list[float], decision: Decision) -
             "no_direction",
             "A rejection says that the arms differ, not that a treatment is better. "
             "Read the direction of each component.",
+        )
+
+
+def _reversal_warnings(test: LogRank, score: Floats, covariance: Floats) -> Iterator[Notice]:
+    """Each stage's p-value is blind to the sign, so opposite effects add up where the scores cancel."""
+    clear = score**2 > np.maximum(covariance.diagonal(axis1=1, axis2=2), 1e-9) * 1.96**2
+    both = (clear & (score < 0)).any(axis=0) & (clear & (score > 0)).any(axis=0)
+    if both.any():
+        names = "; ".join(
+            f"{arm}: {endpoint}" for arm, endpoint in compress(test.components, np.asarray(both))
+        )
+        yield Notice(
+            "direction_reversed",
+            f"The stages point clearly in opposite directions for {names}. Both count as evidence that the arms "
+            "differ, so no one direction sums up the result.",
         )

@@ -12,7 +12,7 @@ from stagewise.registry.plans import released_plan
 from stagewise.registry.status import trial_status
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED
-from stagewise.schemas.status import Recommendation, RecommendationRequest, Status
+from stagewise.schemas.status import Recommendation, RecommendationRequest, Released, Status
 from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
 
 router = guarded_router("/trials", "Trials")
@@ -61,7 +61,7 @@ def release_recommendation(
     trial_id: RunningTrialId,
     body: Annotated[RecommendationRequest, example(examples.RECOMMENDATION)],
     call: Called,
-) -> Recommendation:
+) -> Released:
     """Release what the sponsor may know after a stage. Every role sees it, and it cannot be taken back.
 
     The scheduled job waits for one after every stage. Record any adaptation first, so that its plan is released.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.describe.cox import HazardRatio, wald_interval
 from stagewise.stats.histories import Histories
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.score import LogRank
@@ -28,15 +29,13 @@ class Estimates:
     def fitted(self) -> Flags:
         return (self.events > 0) & (self.expected > 0)
 
-    def hazard_ratio(self, arm: int, transition: int) -> tuple[float, float, float] | None:
+    def hazard_ratio(self, arm: int, transition: int) -> HazardRatio | None:
         """Against control, with its 95% Wald interval; None if either arm has no events or no exposure."""
         events = self.events[[0, arm], transition]
         expected = self.expected_as_control[[0, arm], transition]
         if not (events.all() and expected.all()):
             return None
-        ratio = float(events[1] / expected[1] / (events[0] / expected[0]))
-        spread = float(np.exp(1.959963984540054 * np.sqrt((1 / events).sum())))
-        return ratio, ratio / spread, ratio * spread
+        return wald_interval(np.log(events[1] / expected[1] / (events[0] / expected[0])), (1 / events).sum())
 
 
 def multipliers(events: Ints | Floats, expected: Floats) -> Floats:

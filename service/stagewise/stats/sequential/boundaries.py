@@ -62,7 +62,7 @@ class Bounds:
 
 @lru_cache(maxsize=256)
 def boundaries(design: Sequential) -> Bounds:
-    bounds = solve_bounds(design)
+    bounds = _solve(design)
     # Fisher's futility bound is on the stage's own p-value, which is the whole product only at stage 1.
     comparable = 1 if design.combination.method == "fisher" else design.stages
     for stage in np.flatnonzero(bounds.futility[:comparable] >= bounds.upper[:comparable]):
@@ -74,7 +74,7 @@ def boundaries(design: Sequential) -> Bounds:
     return bounds
 
 
-def solve_bounds(design: Sequential) -> Bounds:
+def _solve(design: Sequential) -> Bounds:
     combination = design.combination
     if combination.method == "fisher" and not (design.boundary.spends or design.boundary.family == "pocock"):
         raise invalid(
@@ -87,10 +87,10 @@ def solve_bounds(design: Sequential) -> Bounds:
     if design.stages == 1:
         upper = combination.at_levels([design.alpha])
     elif design.boundary.spends:
-        upper = _spend(design, binding)
+        upper = spending_bounds(design, binding, design.stages)
     else:
         upper = _scale(design, binding)
-    return Bounds(design, upper, futility, np.cumsum(_null_rejections(combination, upper, binding)))
+    return Bounds(design, upper, futility, np.cumsum(null_rejections(combination, upper, binding)))
 
 
 def _futility_bounds(design: Sequential) -> Floats:
@@ -101,24 +101,26 @@ def _futility_bounds(design: Sequential) -> Floats:
     return design.combination.at_levels(levels)
 
 
-def _null_rejections(combination: Combination, upper: Floats, futility: Floats) -> Floats:
-    laws = [NULL] * combination.stages
+def null_rejections(combination: Combination, upper: Floats, futility: Floats) -> Floats:
+    """The null probability of rejecting at each stage for which `upper` has a bound."""
+    laws = [NULL] * len(upper)
     return stopping_probabilities(combination, upper, futility, laws, Running.at()).reject
 
 
-def _scale(design: Sequential, futility: Floats) -> Floats:
-    """A classical family has a fixed shape; find the last bound, as a z-score, that gives alpha in all."""
+def classical_bounds(design: Sequential, z: float) -> Floats:
+    """A classical family has a fixed shape, so the last bound, as a z-score, sets them all."""
     combination, rates = design.combination, np.array(design.combination.information_rates)
+    if combination.method == "fisher":
+        return combination.at_levels(np.full(design.stages, special.ndtr(-z)))
+    if design.boundary.family == "haybittle_peto":
+        return np.append(HAYBITTLE_PETO_BOUND * np.sqrt(rates[:-1]), z)
+    return np.asarray(z * rates**design.boundary.delta)
 
-    def bounds_at(z: float) -> Floats:
-        if combination.method == "fisher":
-            return combination.at_levels(np.full(design.stages, special.ndtr(-z)))
-        if design.boundary.family == "haybittle_peto":
-            return np.append(HAYBITTLE_PETO_BOUND * np.sqrt(rates[:-1]), z)
-        return np.asarray(z * rates**design.boundary.delta)
 
+def _scale(design: Sequential, futility: Floats) -> Floats:
     def excess(z: float) -> float:
-        return float(_null_rejections(combination, bounds_at(z), futility).sum()) - design.alpha
+        upper = classical_bounds(design, z)
+        return float(null_rejections(design.combination, upper, futility).sum()) - design.alpha
 
     low, high = -1.0, 8.0
     while excess(high) > 0:
@@ -131,18 +133,19 @@ def _scale(design: Sequential, futility: Floats) -> Floats:
         high *= 2
     if excess(low) < 0:
         raise _too_futile()
-    return bounds_at(scipy.optimize.brentq(excess, low, high, xtol=1e-10))
+    return classical_bounds(design, scipy.optimize.brentq(excess, low, high, xtol=1e-10))
 
 
-def _spend(design: Sequential, futility: Floats) -> Floats:
+def spending_bounds(design: Sequential, futility: Floats, stages: int) -> Floats:
+    """Of the first `stages` stages, which the later ones do not affect."""
     combination = design.combination
-    spent = design.boundary.spent(design.alpha, np.array(combination.information_rates))
-    upper = np.full(design.stages, np.inf)
+    spent = design.boundary.spent(design.alpha, np.array(combination.information_rates))[:stages]
+    upper = np.full(stages, np.inf)
     running = Running.at()
     for stage, amount in enumerate(np.diff(spent, prepend=0.0)):
         if amount > 1e-300:
             upper[stage] = _bound_for(combination, running, amount)
-        if stage + 1 < design.stages:
+        if stage + 1 < stages:
             running = advance(combination, running, NULL, upper[stage], futility[stage])
     return upper
 

@@ -3,13 +3,12 @@ result is the same whoever runs them."""
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
-from stagewise.stats.arrays import Floats
 from stagewise.stats.simulation.setup import Setup
-from stagewise.stats.simulation.tally import Tally, outcomes, tally_of
+from stagewise.stats.simulation.tally import Rejections, Tally, claims_of, outcomes, tally_of
 from stagewise.stats.simulation.trials import run_batch
 
 # About a third of a second: long against the engine's bookkeeping, and little to lose in a crash.
@@ -35,15 +34,16 @@ class Simulation:
 
     def run_chunk(self, chunk: int, check: Callable[[], None] = lambda: None) -> Tally:
         """`check` is called before each batch, and may raise to give up."""
-
-        def batches() -> Iterator[dict[str, Floats]]:
-            size, total, chunks = self.setup.batch_size, self.batches, self.chunks
-            for number in range(chunk * total // chunks, (chunk + 1) * total // chunks):
-                check()
-                runs = min(size, self.runs - number * size)
-                yield outcomes(self.setup, run_batch(self.setup, self.seed, number, runs))
-
-        return tally_of(batches())
+        size, total, chunks = self.setup.batch_size, self.batches, self.chunks
+        found, rejections = [], []
+        for number in range(chunk * total // chunks, (chunk + 1) * total // chunks):
+            check()
+            batch = run_batch(self.setup, self.seed, number, min(size, self.runs - number * size))
+            found.append(outcomes(self.setup, batch))
+            rejections.append(Rejections.of(batch))
+        tally = tally_of(found)
+        tally.add(claims_of(self.setup.design, rejections))
+        return tally
 
     def run(self, threads: int | None = None, progress: Callable[[int], None] = lambda runs: None) -> Tally:
         """In this process. `progress` gets the number of runs that have just finished."""

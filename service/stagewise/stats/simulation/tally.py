@@ -3,14 +3,16 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stagewise.stats.arrays import Floats
+from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.planning.recalculation import ZONES
+from stagewise.stats.sequential.closed import claimed, intersections
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.simulation.trials import NO_ZONE, Batch
+from stagewise.stats.stages import Design
 
 _DIGITS = 4
 
@@ -30,6 +32,10 @@ class Tally:
 
     def share(self, name: str) -> float:
         return self.sums[name] / self.sums["runs"]
+
+    def error(self, name: str) -> float:
+        """The Monte Carlo standard error of a share."""
+        return float(np.sqrt(self.share(name) * (1 - self.share(name)) / self.sums["runs"]))
 
     def mean(self, name: str) -> float:
         return self.sums[name] / self.histograms[name].total()
@@ -94,3 +100,30 @@ def _rounded(values: Floats) -> Floats:
     places = _DIGITS - 1 - np.floor(np.log10(np.maximum(values, 1e-12)))
     finer, coarser = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
     return np.asarray(np.round(values * finer / coarser) * coarser / finer)
+
+
+class Rejections(NamedTuple):
+    """The trials that rejected: the stage at which each did, and its cumulative figures by stage."""
+
+    stages: Ints
+    score: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Rejections":
+        trials = np.flatnonzero(batch.rejected)
+        return cls(batch.stages[trials], batch.scores.score[trials, 1:], batch.scores.covariance[trials, 1:])
+
+
+def claims_of(design: Design, batches: Iterable[Rejections]) -> Tally:
+    """Closed testing at the stage where each trial stopped. Only one that rejected can name an endpoint."""
+    stages, score, covariance = map(np.concatenate, zip(*batches, strict=True))
+    tally, endpoints = Tally(), len(design.test.model.endpoints)
+    for stage in np.unique(stages):
+        own = stages == stage
+        tests = intersections(design.bounds, endpoints, score[own, :stage], covariance[own, :stage])
+        for e in range(endpoints):
+            named, fewer = claimed(tests, e)[:, -1], (score[own, stage - 1, e::endpoints] < 0).all(axis=1)
+            tally.sums[f"claimed {e}"] += int(named.sum())
+            tally.sums[f"claimed fewer {e}"] += int((named & fewer).sum())
+    return tally

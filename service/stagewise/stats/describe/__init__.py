@@ -1,0 +1,1 @@
+"""Descriptive estimates. None is adjusted for the sequential design."""

@@ -1,0 +1,71 @@
+"""The Cox model of the arms against control: stratified, with Breslow's ties."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stagewise.stats.arrays import Floats
+from stagewise.stats.describe.risk import Spells
+
+Z_95 = float(special.ndtri(0.975))
+
+# A log hazard ratio that gets this far is on its way to infinity.
+_DIVERGED = 20.0
+
+
+class HazardRatio(NamedTuple):
+    """With its 95% Wald interval."""
+
+    ratio: float
+    low: float
+    high: float
+
+
+def wald_interval(log_ratio: float, variance: float) -> HazardRatio:
+    return HazardRatio(*np.exp(log_ratio + Z_95 * np.sqrt(variance) * np.array([0, -1, 1])).tolist())
+
+
+def hazard_ratios(spells: Spells, arms: int) -> list[HazardRatio | None]:
+    """One for each arm; None for the control, and wherever the likelihood has no finite maximum."""
+    found: list[HazardRatio | None] = [None] * arms
+    events = np.bincount(spells.arm[spells.event], minlength=arms)
+    # An arm with no events has a ratio of 0, which takes it out of the risk sets of the others.
+    fitted = np.flatnonzero(events)
+    if not events[0] or len(fitted) < 2:
+        return found
+    at_risk, tied = [], []
+    for stratum in spells.split(spells.stratum):
+        times, counts = stratum.events()
+        at_risk.append(
+            np.column_stack([stratum.at_risk(times, 1.0 * (stratum.arm == arm)) for arm in fitted])
+        )
+        tied.append(counts)
+    if fit := _maximise(np.concatenate(at_risk), np.concatenate(tied), events[fitted].astype(float)):
+        for arm, log_ratio, variance in zip(fitted[1:], *fit, strict=True):
+            found[arm] = wald_interval(log_ratio, variance)
+    return found
+
+
+def _maximise(at_risk: Floats, tied: Floats, events: Floats) -> tuple[Floats, Floats] | None:
+    """Newton's method on the partial likelihood; the log ratios and their variances."""
+
+    def log_likelihood(beta: Floats) -> float:
+        return float(events @ beta - tied @ np.log(at_risk @ np.exp(beta)))
+
+    beta = np.zeros(len(events))
+    for _ in range(100):
+        shares = at_risk * np.exp(beta)
+        shares /= shares.sum(axis=1, keepdims=True)
+        expected = tied @ shares
+        information = (np.diag(expected) - (shares.T * tied) @ shares)[1:, 1:]
+        if np.abs(beta).max() > _DIVERGED or np.linalg.eigvalsh(information)[0] < 1e-4:
+            return None
+        step = np.append(0.0, np.linalg.solve(information, (events - expected)[1:]))
+        if np.abs(step).max() < 1e-9:
+            return beta[1:], np.asarray(np.linalg.inv(information).diagonal(), dtype=float)
+        step /= max(np.abs(step).max() / 2, 1)
+        while np.abs(step).max() > 1e-3 and log_likelihood(beta + step) < log_likelihood(beta):
+            step /= 2
+        beta = beta + step
+    return None

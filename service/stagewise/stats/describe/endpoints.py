@@ -1,0 +1,101 @@
+"""Each endpoint in the ordinary way: the time from entry to its first event, whatever the states on the way."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.chi_square import log_p_value, quadratic_form
+from stagewise.stats.describe.cox import Z_95, HazardRatio, hazard_ratios
+from stagewise.stats.describe.risk import Curve, Spells, spells_of
+from stagewise.stats.histories import Histories
+from stagewise.stats.model import PRESETS, Model
+from stagewise.stats.score import LogRank, Score, log_rank_score
+from stagewise.stats.stays import HIT, IS_LAST, RISK, stays_of
+
+
+class Survival(NamedTuple):
+    """The median and the ends of its 95% interval are None where the curve or its band does not get to a half."""
+
+    curve: Curve
+    at_risk: Ints
+    median: float | None
+    median_interval: tuple[float | None, float | None]
+
+
+class OrdinaryTest(NamedTuple):
+    score: Score
+    statistic: float
+    df: int
+    p_value: float | None
+
+
+@dataclass(frozen=True)
+class EndpointFigures:
+    """By arm. Each arm's `at_risk` is at the times that were asked for."""
+
+    patients: Ints
+    events: Ints
+    survival: list[Survival]
+    hazard_ratios: list[HazardRatio | None]
+    log_rank: OrdinaryTest | None
+
+
+def describe_endpoint(
+    model: Model, endpoint: int, histories: Histories, arms: tuple[str, ...], marks: Floats
+) -> EndpointFigures:
+    stays = stays_of(histories, model, "first")
+    at_risk, hit = (stays.rows[:, column] >> endpoint & 1 == 1 for column in (RISK, HIT))
+    last = spells_of(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
+    spells = replace(last, start=np.full(len(last.stop), -1.0))
+    return EndpointFigures(
+        patients=np.bincount(spells.arm, minlength=len(arms)),
+        events=np.bincount(spells.arm[spells.event], minlength=len(arms)),
+        survival=[kaplan_meier(spells.where(spells.arm == arm), marks) for arm in range(len(arms))],
+        hazard_ratios=hazard_ratios(spells, len(arms)),
+        log_rank=_log_rank(spells, arms) if len(arms) > 1 else None,
+    )
+
+
+def kaplan_meier(spells: Spells, marks: Floats) -> Survival:
+    """The median's interval is where Greenwood's band, on the log-log scale, holds a half."""
+    times, events = spells.events()
+    at_risk = spells.at_risk(times)
+    survival: Floats = np.asarray(np.cumprod(1 - events / at_risk), dtype=float)
+    alive = survival > 0
+    greenwood = np.cumsum(events[alive] / (at_risk * (at_risk - events))[alive])
+    spread = np.exp(Z_95 * np.sqrt(greenwood) / -np.log(survival[alive]))
+    curve = spells.curve(times, survival, 1.0)
+    low, high = (_halfway(times[alive], survival[alive] ** power, curve) for power in (spread, 1 / spread))
+    return Survival(
+        curve, spells.at_risk(marks).astype(np.int64), _halfway(times, survival, curve), (low, high)
+    )
+
+
+def _halfway(times: Floats, survival: Floats, curve: Curve) -> float | None:
+    """Where the curve lies at exactly a half, the middle of that stretch, as in R."""
+    reached, passed = (np.flatnonzero(survival < 0.5 + margin) for margin in (1e-9, -1e-9))
+    if not len(reached):
+        return None
+    return float(times[reached[0]] + (times[passed[0]] if len(passed) else curve.times[-1])) / 2
+
+
+def _log_rank(spells: Spells, arms: tuple[str, ...]) -> OrdinaryTest:
+    """The ordinary test is the multi-state one on a model with a single event."""
+    size = len(spells.stop)
+    histories = Histories(
+        arm=spells.arm,
+        stratum=spells.stratum,
+        entry=np.zeros(size),
+        initial=np.zeros(size, dtype=np.int64),
+        end=spells.stop,
+        known_until=np.full(size, np.inf),
+        first=np.append(0, np.cumsum(spells.event)),
+        times=spells.stop[spells.event],
+        targets=np.ones(np.count_nonzero(spells.event), dtype=np.int64),
+    )
+    score = log_rank_score(LogRank(PRESETS["single_event"], arms, ties="hypergeometric"), histories)
+    statistic, rank = quadratic_form(score.score, score.covariance, score.covariance)
+    p_value = float(np.exp(log_p_value(statistic, int(rank)))) if rank else None
+    return OrdinaryTest(score, float(statistic), int(rank), p_value)

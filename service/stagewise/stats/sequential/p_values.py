@@ -1,0 +1,92 @@
+"""P-values for the global hypothesis that allow for the sequential design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from scipy import special
+
+from stagewise.errors import InvalidInput
+from stagewise.stats.sequential.boundaries import Bounds, classical_bounds, null_rejections, spending_bounds
+from stagewise.stats.sequential.decisions import standing
+
+# The integration loses its relative accuracy further out, so a smaller value is rounded up to this.
+SMALLEST = 1e-12
+_LARGEST_LEVEL = 0.999
+
+
+class PValue(NamedTuple):
+    value: float | None
+    reason: str | None = None
+
+
+def repeated_p_value(bounds: Bounds, log_p: Sequence[float]) -> PValue:
+    """The smallest alpha at which a design of the same family has a bound that the last stage reaches."""
+    design, combination, stage = bounds.design, bounds.combination, len(log_p) - 1
+    boundary, evidence = design.boundary, combination.evidence(log_p)
+    if design.stages == 1:
+        return PValue(float(np.exp(log_p[0])))
+    if boundary.family == "spending_custom":
+        return PValue(None, "Custom spending does not say what the bounds would be at another alpha.")
+    if boundary.family == "haybittle_peto" and stage + 1 < design.stages:
+        return PValue(None, "Haybittle-Peto's interim bounds are the same at every alpha.")
+    if design.binding and standing(bounds, log_p).futile[:-1].any():
+        return PValue(None, "A binding futility bound was crossed at an earlier stage.")
+    if boundary.spends:
+        return PValue(_spending_level(bounds, stage, float(evidence[-1])))
+    if combination.method == "fisher":
+        z = -special.ndtri(combination.tail(evidence)[-1])
+    else:
+        z = evidence[-1] / combination.information_rates[stage] ** boundary.delta
+    level = null_rejections(combination, classical_bounds(design, z), bounds.binding_futility).sum()
+    return PValue(float(np.clip(level, SMALLEST, 1)))
+
+
+def _spending_level(bounds: Bounds, stage: int, evidence: float) -> float:
+    @cache
+    def margin(log_level: float) -> float:
+        design = replace(bounds.design, alpha=float(np.exp(log_level)))
+        try:
+            bound = spending_bounds(design, bounds.binding_futility, stage + 1)[stage]
+        except InvalidInput:  # There is more to spend than trials still running, so all of them reject.
+            return 1.0
+        return max(evidence - float(bound), -50.0)
+
+    # Stepping out from the design's own alpha keeps the answer on the same side of it as the decision.
+    level = bounds.design.alpha
+    reached = evidence >= bounds.upper[stage]
+    if (margin(np.log(level)) >= 0) != reached:  # On the bound, to rounding.
+        return level
+    while True:
+        further = max(level / 30, SMALLEST) if reached else min(level * 3, (1 + level) / 2, _LARGEST_LEVEL)
+        if further == level:
+            return SMALLEST if reached else 1.0
+        if (margin(np.log(further)) >= 0) != reached:
+            return float(np.exp(scipy.optimize.brentq(margin, np.log(level), np.log(further), xtol=1e-8)))
+        level = further
+
+
+def overall_p_value(bounds: Bounds, log_p: Sequence[float]) -> PValue:
+    """By the stagewise ordering: an earlier rejection is more extreme, and within a stage a larger sum.
+
+    It belongs to the stage at which the design stopped, even if the trial then went on.
+    """
+    design, (rejected, futile) = bounds.design, standing(bounds, log_p)
+    stopped = np.flatnonzero(rejected | (futile & design.binding))
+    if not len(stopped) and len(log_p) < design.stages:
+        if futile[-1]:
+            return PValue(None, "The futility bound is not binding, so the trial may still go on.")
+        return PValue(None, "The trial has not ended.")
+    stage = int(stopped[0]) if len(stopped) else design.stages - 1
+    if stage == 0:
+        return PValue(float(np.exp(log_p[0])))
+    if design.combination.method == "fisher" and design.stages > 2:
+        return PValue(
+            None, "With Fisher's combination it is given only for two stages, or a stop at the first."
+        )
+    upper = np.append(bounds.upper[:stage], bounds.combination.evidence(log_p)[stage])
+    level = null_rejections(bounds.combination, upper, bounds.binding_futility).sum()
+    return PValue(float(np.clip(level, SMALLEST, 1)))
