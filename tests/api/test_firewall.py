@@ -18,15 +18,15 @@ WHO_MAY = {
     " ".join(ROLES): "metrics",
     "admin": "create_key list_keys revoke_key read_service_audit "
     "create_webhook list_webhooks list_deliveries revoke_webhook",
-    COMPUTE: "boundaries analyse from_medians power sample_size conditional_power recalculation convert_file "
-    "start_simulation list_simulations read_simulation download_trial cancel_simulation",
+    COMPUTE: "boundaries analyse describe check_markov from_medians power sample_size conditional_power "
+    "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation",
     "statistician": "create_trial amend_trial record_stage record_adaptation",
     "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file",
     "statistician committee sponsor": "list_trials read_trial",
-    "statistician committee sponsor feed": "read_status list_recommendations",
+    "statistician committee sponsor feed": "read_status list_recommendations read_open_report",
     UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "
     "trial_conditional_power trial_recalculation list_assessments list_adaptations release_recommendation "
-    "read_audit verify_trial export",
+    "read_audit verify_trial export describe_stage read_report",
 }
 ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
 
@@ -112,6 +112,7 @@ def observe(folder, patients, caplog):
                 "/v1/trials",
                 trial,
                 *(f"{trial}/{p}" for p in ("status", "recommendations", "stages", "stages/2")),
+                *(f"{trial}/stages/{n}/{page}" for n in (1, 2) for page in ("report", "open-report")),
             ]
             responses += map(client.get, paths)
         seen += [(r.status_code, sorted(r.headers.items()), r.text) for r in responses]
@@ -138,7 +139,8 @@ def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, capl
     ]
     goes_on, rejects = observe(tmp_path / "a", alike, caplog), observe(tmp_path / "b", by_outcome, caplog)
     assert (goes_on[0], rejects[0]) == ("continue", "reject")
-    assert all(part in goes_on[2] for part in ("awaiting_recommendation", "stage.recorded", "request_id"))
+    for part in ("awaiting_recommendation", "stage.recorded", "request_id", "Kaplan-Meier"):
+        assert part in goes_on[2]
     assert goes_on[2] == rejects[2]
     assert goes_on[1] != rejects[1] == FINAL
 

@@ -25,6 +25,13 @@ ANALYSIS = {
         _patient(6, "experimental", 10),
     ],
 }
+HISTORICAL = {
+    "design": {"model": "illness_death", "time_unit": "months"},
+    "patients": [
+        {"id": str(i), "transitions": [{"to": "progressed", "time": ill}, {"to": "dead", "time": dead}]}
+        for i, (ill, dead) in enumerate([(1, 7), (2, 5), (3, 12), (4, 6), (6, 14), (8, 10)], 1)
+    ],
+}
 KEY = {"name": "EDC", "role": "feed", "trials": [demo.RUNNING]}
 TRIAL = {"name": "My trial", **demo.PROTOCOL}
 AMENDMENT = {"name": "Demo at its interim look (simulated patients)", "reason": "A clearer name"}

@@ -14,6 +14,7 @@ from stagewise.cli.common import (
     read_bytes,
     read_document,
     read_settings,
+    write_text,
 )
 
 if TYPE_CHECKING:
@@ -26,18 +27,21 @@ def analyze(
     file: Annotated[Path, typer.Argument(help="The patients, in any format that the API takes.")],
     mapping: Annotated[Path | None, typer.Option(help="JSON. An ADTTE needs none.")] = None,
     cutoff: Annotated[list[str] | None, typer.Option(help="A date or a time; once for each stage.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write the last stage's report here, as HTML.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Analyse a file of patients."""
-    from stagewise.errors import within
+    from stagewise.errors import Refusal, within
     from stagewise.intake.convert import convert
-    from stagewise.schemas.analysis import AnalysisRequest, run_analysis
+    from stagewise.schemas.analysis import AnalysisRequest, analysed
     from stagewise.schemas.common import parse
     from stagewise.schemas.design import Design, to_design
     from stagewise.schemas.mapping import FileAnalysis, FileMapping
 
     with plain_errors():
         limits = read_settings()
+        if report and any(read and report.resolve() == read.resolve() for read in (design, file, mapping)):
+            raise Refusal("unwritable-file", f"{report} is an input. Give the report a name of its own.")
         document = read_document(design, limits)
         trial = document if isinstance(document, dict) and "design" in document else {"design": document}
         with within("/design"):
@@ -49,7 +53,17 @@ def analyze(
         found = convert(read_bytes(file, limits.max_body_bytes), test, protocol.time_unit, limits, *mappings)
         cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
         request = parse(AnalysisRequest, {"design": protocol, "patients": found.patients, "cutoffs": cutoffs})
-        stages = run_analysis(request, limits).stages
+        checked, cohort, stages = analysed(request, limits)
+        if report:
+            from stagewise.reports.content import file_report
+            from stagewise.reports.pages import closed_page
+            from stagewise.schemas.observed import Progress
+            from stagewise.schemas.trials import Protocol
+
+            fields = {name: trial[name] for name in Protocol.model_fields if name in trial}
+            whole = parse(Protocol, {"name": f"Analysis of {file.name[:150]}"} | fields)
+            content = file_report(Progress(whole, checked, cohort, stages), found.report, limits)
+            write_text(report, closed_page(content))
     if as_json:
         typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
     else:
@@ -90,6 +104,7 @@ def _print_stages(stages: list["StageResult"], report: "FileReport") -> None:
             "p",
             "Combined",
             "Bound",
+            "Repeated p",
             "Decision",
         ],
         [
@@ -102,12 +117,20 @@ def _print_stages(stages: list["StageResult"], report: "FileReport") -> None:
                 s.p_value,
                 s.combined_statistic,
                 s.critical_value,
+                s.repeated_p_value,
                 s.decision,
             ]
             for s in stages
         ],
     )
     last = stages[-1]
+    if last.overall_p_value is not None:
+        typer.echo(f"Overall p-value: {last.overall_p_value:.5g}")
+    for claim in last.endpoints:
+        shown = (
+            f"a difference is shown at stage {claim.stage}" if claim.rejected else "no difference is shown"
+        )
+        typer.echo(f"{claim.endpoint}, by closed testing: {shown}")
     for direction, score in zip(last.directions, last.score, strict=True):
         typer.echo(f"Score {score:+.2f}: {direction.reading}")
     told = {warning.code for warning in report.warnings}

@@ -6,13 +6,13 @@ from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.interim import assessments, trial_conditional_power
-from stagewise.registry.plans import is_stopped, plan_in_force, plan_origin
+from stagewise.registry.plans import is_stopped, plan_in_force
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
 from stagewise.schemas.calendar import Calendar
 from stagewise.schemas.interim import TrialConditionalPowerRequest
-from stagewise.schemas.plan import Plan, to_plan
+from stagewise.schemas.plan import Plan, plan_origin, to_plan
 from stagewise.schemas.trials import RecordedStage
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
 
@@ -77,7 +77,7 @@ def _check_turn(trial: OpenTrial, stages: list[RecordedStage], request: Adaptati
 def _check_plan(trial: OpenTrial, stages: list[RecordedStage], plan: Plan) -> None:
     old, unit = plan_in_force(trial), trial.protocol.design.time_unit
     new = to_plan(plan, trial.design, unit, trial.settings)
-    origin, ticks = plan_origin(trial, plan), Calendar(trial.clock or "numbers", unit).ticks
+    origin, ticks = plan_origin(plan, trial.clock), Calendar(trial.clock or "numbers", unit).ticks
     if old and old.start and trial.clock == "dates" and plan.start != old.start:
         raise invalid("/plan/start", f"Accrual opened on {old.start}, and that cannot change. Keep it.")
     latest = stages[-1].tick

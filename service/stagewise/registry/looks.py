@@ -7,13 +7,12 @@ import numpy as np
 
 from stagewise.errors import invalid
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.plans import plan_origin
 from stagewise.registry.recommendations import recommendations
 from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.patients import Cohort
-from stagewise.schemas.plan import Plan, date_at, to_plan
+from stagewise.schemas.plan import Plan, date_at, plan_origin, to_plan
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import event_ticks, reached_at
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
@@ -44,7 +43,7 @@ def timing(trial: OpenTrial, plan: Plan, number: int, cohort: Cohort) -> Timing:
     if isinstance(look, AtEvents):
         cutoff = reached_at(event_ticks(trial.design.test, cohort.histories), look.counts)
     else:
-        plan_origin(trial, plan)
+        plan_origin(plan, trial.clock)
         time = fixed_time(look, planned.accrual)
         cutoff = tick(date_at(plan.start, unit, time) or time)
     if cutoff is None:

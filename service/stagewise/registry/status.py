@@ -9,14 +9,14 @@ from stagewise import stats
 from stagewise.errors import InvalidInput
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
-from stagewise.registry.plans import plan_origin, released_plan
+from stagewise.registry.plans import released_plan
 from stagewise.registry.recommendations import recommendations
 from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.versions import cohort_of, present, stored_patients
 from stagewise.schemas.calendar import Calendar, tick
 from stagewise.schemas.patients import Cohort
-from stagewise.schemas.plan import Plan, to_plan
+from stagewise.schemas.plan import Plan, plan_origin, to_plan
 from stagewise.schemas.status import Blocked, Forecast, NextLook, StaleFollowUp, Status
 from stagewise.settings import UNLIMITED
 from stagewise.stats.forecast import forecast_count
@@ -77,7 +77,7 @@ def _forecast(
     )
     if not awaited:
         return None
-    origin = plan_origin(trial, plan)
+    origin = plan_origin(plan, trial.clock)
     known = replace(known, entry=known.entry - origin / calendar.ticks)
     lost_after = calendar.ticks_in(trial.settings.stale_after_days) / calendar.ticks
     each = [
@@ -95,14 +95,11 @@ def _forecast(
 def _stale_follow_up(cohort: Cohort, model: stats.Model, days: float) -> StaleFollowUp:
     if not cohort.ids:
         return StaleFollowUp(as_of=None, after_days=days, patients=0, ids=[])
-    last_seen = cohort.histories.entry + cohort.histories.end
-    latest = tick(now().date()) if cohort.calendar.clock == "dates" else float(last_seen.max())
-    ongoing = ~np.isin(cohort.histories.last_state, list(model.absorbing))
-    stale = np.flatnonzero(ongoing & (last_seen < latest - cohort.calendar.ticks_in(days)))
-    longest = stale[np.argsort(last_seen[stale], kind="stable")][:100]
+    latest = tick(now().date()) if cohort.calendar.clock == "dates" else float(cohort.last_seen.max())
+    stale = cohort.stale(model, latest, days)
     return StaleFollowUp(
         as_of=cohort.calendar.moment(latest),
         after_days=days,
         patients=len(stale),
-        ids=[cohort.ids[i] for i in longest],
+        ids=stale[:100],
     )

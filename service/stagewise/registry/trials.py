@@ -10,14 +10,14 @@ from stagewise.intake.mappings import check_mapping
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.keys import Caller
 from stagewise.registry.paging import oldest_first, page_by_age
-from stagewise.registry.plans import plan_in_force, plan_origin, released_plan
+from stagewise.registry.plans import plan_in_force, released_plan
 from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
 from stagewise.registry.versions import present, stored_patients
 from stagewise.schemas.assumptions import to_assumptions
 from stagewise.schemas.common import Page, parse
 from stagewise.schemas.design import to_design
 from stagewise.schemas.patients import to_cohort, unknown_arm
-from stagewise.schemas.plan import Plan, to_plan, to_rule
+from stagewise.schemas.plan import Plan, plan_origin, to_plan, to_rule
 from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
 from stagewise.settings import UNLIMITED, Limits, Settings
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
@@ -59,7 +59,7 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     protocol = parse(Protocol, dict(trial.protocol) | changes)
     _check_protocol(protocol, trial.settings if changes.keys() & _FIXED_BY_A_STAGE else UNLIMITED)
     if "plan" in changes and protocol.plan:
-        plan_origin(trial, protocol.plan)
+        plan_origin(protocol.plan, trial.clock)
     if "design" in changes:
         _check_stored_patients(trial, protocol)
     trial.row.scheduled = _scheduled(

@@ -9,7 +9,7 @@ from pydantic import Field
 from stagewise import stats
 from stagewise.errors import escape, invalid, within
 from stagewise.schemas.assumptions import Piecewise, by_piece
-from stagewise.schemas.calendar import DAYS, Calendar, TimeUnit, tick
+from stagewise.schemas.calendar import DAYS, Calendar, Clock, TimeUnit, tick
 from stagewise.schemas.common import Breaks, Day, Name, NonNegative, Payload, Positive
 from stagewise.settings import Limits
 from stagewise.stats.planning import recalculation, schedule
@@ -132,6 +132,17 @@ def _look(look: Look, model: stats.Model, start: date | None, unit: TimeUnit) ->
             known = ", ".join(model.endpoints)
             raise invalid(f"/events/{escape(name)}", f"'{name}' is not an endpoint. Use one of: {known}.")
     return schedule.AtEvents(tuple((model.endpoints.index(name), count) for name, count in counts.items()))
+
+
+def plan_origin(plan: Plan, clock: Clock | None) -> float:
+    """The tick at which the plan's time is 0."""
+    if clock == "dates" and plan.start is None:
+        raise invalid(
+            "/plan/start", "The trial uses dates, so its plan needs `start`, the day accrual opened."
+        )
+    if clock == "numbers" and plan.start is not None:
+        raise invalid("/plan/start", "The trial uses numbers, so its plan takes no `start` and no dates.")
+    return tick(plan.start) if plan.start else 0.0
 
 
 def date_at(start: date | None, unit: TimeUnit, time: float) -> date | None:

@@ -42,6 +42,9 @@ class Model:
         """Whether patients can be at risk in several states, so that its component is no ordinary log-rank."""
         return len(set(range(len(self.states))) - self.endpoint_states[endpoint] - self.absorbing) > 1
 
+    def is_final(self, endpoint: int) -> bool:
+        return self.endpoint_states[endpoint] <= self.absorbing
+
     def transition_names(self, transition: int) -> tuple[str, str]:
         source, target = self.transitions[transition]
         return self.states[source], self.states[target]

@@ -7,6 +7,13 @@ from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
 from stagewise.api.parameters import example
 from stagewise.schemas.analysis import Analysis, AnalysisRequest, run_analysis
+from stagewise.schemas.description import (
+    Description,
+    DescriptionRequest,
+    MarkovChecks,
+    run_description,
+    run_markov_checks,
+)
 from stagewise.schemas.sequential import Boundaries, SequentialDesign, compute_boundaries
 
 router = guarded_router("", "Computation")
@@ -31,3 +38,26 @@ def analyse(body: Annotated[AnalysisRequest, example(examples.ANALYSIS)], call: 
     so read `directions`.
     """
     return run_analysis(body, call.settings)
+
+
+@router.post("/descriptions", **operation(ALL_BUT_FEED))
+def describe(body: Annotated[DescriptionRequest, example(examples.ANALYSIS)], call: Called) -> Description:
+    """The ordinary estimates, by arm: Kaplan-Meier curves, medians and the log-rank test for each endpoint;
+    Nelson-Aalen curves and Cox hazard ratios for each transition; state occupation; and the Markov checks.
+
+    None is adjusted for the sequential design. Patients without arms are described as one group.
+    """
+    return run_description(body, call.settings)
+
+
+@router.post("/markov-checks", **operation(ALL_BUT_FEED))
+def check_markov(
+    body: Annotated[DescriptionRequest, example(examples.HISTORICAL)], call: Called
+) -> MarkovChecks:
+    """Check the assumption on which the test rests: that a hazard depends on the state and the time since entry,
+    and not on when the patient came to that state.
+
+    Use it on historical data before designing a trial; the patients need no arms. A small p-value speaks against
+    the assumption. A large one does not prove it.
+    """
+    return run_markov_checks(body, call.settings)

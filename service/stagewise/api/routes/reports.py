@@ -1,0 +1,56 @@
+"""A recorded stage, for people to read.
+
+The drawing library is imported on first use, so that the service starts quickly.
+"""
+
+from fastapi.responses import HTMLResponse
+
+from stagewise.api.calls import Called
+from stagewise.api.guard import STATUS_READERS, guarded_router, operation
+from stagewise.api.parameters import StageNumber, TrialId
+from stagewise.registry.stages import data_of_stage, stages_up_to
+from stagewise.reports import content
+from stagewise.schemas.description import Description, describe
+from stagewise.schemas.keys import UNBLINDED
+
+router = guarded_router("/trials/{trial_id}/stages/{number}", "Stages")
+
+
+@router.get("/description", **operation(UNBLINDED))
+def describe_stage(trial_id: TrialId, number: StageNumber, call: Called) -> Description:
+    """The ordinary estimates by arm and the Markov checks, as from `POST /v1/descriptions`, on the data that the
+    stage used. They are not adjusted for the sequential design."""
+    with call.read_unblinded(trial_id, "description.read", number=number) as trial:
+        cutoff = stages_up_to(trial, number)[-1].tick
+        return describe(trial.design.test, data_of_stage(trial, number)[1], cutoff)
+
+
+@router.get("/report", response_class=HTMLResponse, **operation(UNBLINDED))
+def read_report(trial_id: TrialId, number: StageNumber, call: Called) -> HTMLResponse:
+    """The committee's report: the decision, each endpoint with its direction, and the figures behind them.
+
+    It is one HTML page that loads nothing else. Press **Download file** and open it in a browser.
+    """
+    from stagewise.reports.pages import closed_page
+
+    with call.read_unblinded(trial_id, "report.read", number=number) as trial:
+        report = content.stage_report(trial, number)
+    return _page(closed_page(report), f"closed-report-stage-{number}")
+
+
+@router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS))
+def read_open_report(trial_id: TrialId, number: StageNumber, call: Called) -> HTMLResponse:
+    """The report for blinded readers: pooled curves, counts and data quality. Nothing in it depends on an arm or
+    on the stage's result."""
+    from stagewise.reports.pages import open_page
+
+    with call.read(trial_id) as trial:
+        report = content.open_report(trial, number)
+    return _page(open_page(report), f"open-report-stage-{number}")
+
+
+def _page(html: str, name: str) -> HTMLResponse:
+    from stagewise.reports.pages import POLICY
+
+    headers = {"Content-Security-Policy": POLICY, "Content-Disposition": f'inline; filename="{name}.html"'}
+    return HTMLResponse(html, headers=headers)

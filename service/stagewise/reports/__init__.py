@@ -1,0 +1,1 @@
+"""A stage as one self-contained HTML page."""

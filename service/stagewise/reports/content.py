@@ -1,0 +1,126 @@
+"""What goes into a report, gathered from the registry or from a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.registry.access import OpenTrial
+from stagewise.registry.adaptations import adaptations
+from stagewise.registry.plans import plan_in_force
+from stagewise.registry.stages import data_of_stage, stages_up_to
+from stagewise.reports.extension import Extension, extension_of
+from stagewise.schemas.adaptations import Adaptation
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.common import Caution
+from stagewise.schemas.description import Description, describe
+from stagewise.schemas.mapping import FileReport
+from stagewise.schemas.observed import Progress
+from stagewise.schemas.trials import Protocol, RecordedStage
+from stagewise.settings import Settings
+from stagewise.stats.stays import count_events, stays_of
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Pooled. `stale` is None with no cut-off, and `revised` at the first stage."""
+
+    stale: int | None
+    stale_after_days: float
+    unknown_state_patients: int
+    unknown_state_events: int
+    revised: dict[str, int] | None
+    doubts: list[Caution]
+
+
+@dataclass(frozen=True)
+class OpenReport:
+    """It is given no result and no arm, so it cannot show one."""
+
+    protocol: Protocol
+    model: stats.Model
+    number: int
+    stages: int
+    description: Description
+    quality: Quality
+
+
+@dataclass(frozen=True)
+class ClosedReport:
+    progress: Progress
+    description: Description
+    quality: Quality
+    extension: Extension
+    warnings: list[Caution]
+    record: RecordedStage | None = None
+    adaptations: Sequence[Adaptation] = ()
+    file: FileReport | None = None
+
+
+def open_report(trial: OpenTrial, number: int) -> OpenReport:
+    progress, design = _progress(trial, stages_up_to(trial, number)), trial.design
+    description = describe(design.test, progress.cohort, progress.stages[-1].tick, pooled=True)
+    quality = _quality(progress, trial.settings)
+    return OpenReport(
+        trial.protocol, design.test.model, number, design.sequential.stages, description, quality
+    )
+
+
+def stage_report(trial: OpenTrial, number: int) -> ClosedReport:
+    stages = stages_up_to(trial, number)
+    progress = _progress(trial, stages)
+    description, warnings = _described(progress)
+    return ClosedReport(
+        progress,
+        description,
+        _quality(progress, trial.settings),
+        extension_of(progress, plan_in_force(trial, at_stage=number), trial.settings),
+        warnings,
+        record=stages[-1],
+        adaptations=[adaptation for adaptation in adaptations(trial) if adaptation.after_stage <= number],
+    )
+
+
+def file_report(progress: Progress, file: FileReport, settings: Settings) -> ClosedReport:
+    description, warnings = _described(progress, file.warnings)
+    extension = extension_of(progress, progress.protocol.plan, settings)
+    return ClosedReport(progress, description, _quality(progress, settings), extension, warnings, file=file)
+
+
+def _progress(trial: OpenTrial, stages: Sequence[StageResult]) -> Progress:
+    return Progress(trial.protocol, trial.design, data_of_stage(trial, len(stages))[1], stages)
+
+
+def _described(progress: Progress, of_file: Sequence[Caution] = ()) -> tuple[Description, list[Caution]]:
+    """The warnings leave out what the page says elsewhere: under the decision, and under data quality."""
+    *earlier, stage = progress.stages
+    description = describe(progress.design.test, progress.cohort, stage.tick)
+    # An earlier stage's p-value is part of this decision, and so is any doubt about it.
+    carried = [
+        Caution(code=warning.code, message=f"At stage {s.number}: {warning.message}")
+        for s in earlier
+        for warning in s.warnings
+        if warning.code in ("sparse_stage", "singular_covariance", "no_information", "empty_arm")
+    ]
+    elsewhere = {"no_direction", *(doubt.code for doubt in progress.cohort.warnings())}
+    found = {w.message: w for w in [*stage.warnings, *carried, *description.warnings, *of_file]}
+    return description, [warning for warning in found.values() if warning.code not in elsewhere]
+
+
+def _quality(progress: Progress, settings: Settings) -> Quality:
+    test, cohort, stage, revised = progress.design.test, progress.cohort, progress.stages[-1], None
+    if len(progress.stages) > 1:
+        before = progress.stages[-2]
+        known = stats.cut(cohort.histories, before.tick, test.unknown_state).histories
+        events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints)).tolist()
+        revised = {name: now - then for (name, then), now in zip(before.events.items(), events, strict=True)}
+    days = settings.stale_after_days
+    return Quality(
+        stale=len(cohort.stale(test.model, stage.tick, days)) if np.isfinite(stage.tick) else None,
+        stale_after_days=days,
+        unknown_state_patients=stage.unknown_state.patients,
+        unknown_state_events=stage.unknown_state.later_events,
+        revised=revised,
+        doubts=cohort.warnings(stage.tick),
+    )

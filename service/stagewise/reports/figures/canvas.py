@@ -1,0 +1,81 @@
+"""What the figures share: the style, and the way from matplotlib to inline SVG."""
+
+import hashlib
+import io
+import re
+import threading
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, MUTED, FAINT, ALERT = "#1c2430", "#5b6675", "#e9edf2", "#a8321f"
+# Okabe and Ito's colours, which colour-blind readers can tell apart; the dashes survive a grey print.
+ARM_COLOURS = ("#4d5866", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b")
+ARM_DASHES = ((4, 1.5), (), (1, 1), (4, 1, 1, 1), (7, 1.5), (2.5, 2.5))
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",  # Text stays text, and is escaped.
+    "svg.hashsalt": "stagewise",  # The same data give the same page.
+    "text.parse_math": False,  # A name may hold dollar signs.
+    "axes.formatter.useoffset": False,
+    "font.family": ["DejaVu Sans", "sans-serif"],
+    "font.sans-serif": ["Verdana", "DejaVu Sans"],
+    "font.size": 8,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": MUTED,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "figure.facecolor": "none",
+    "axes.facecolor": "none",
+    "figure.constrained_layout.use": True,
+}
+# matplotlib's settings belong to the whole process.
+_DRAWING = threading.Lock()
+_Arguments = ParamSpec("_Arguments")
+
+
+def as_svg(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Markup]:
+    @wraps(draw)
+    def drawn(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> Markup:
+        text = io.StringIO()
+        with _DRAWING, matplotlib.rc_context(_STYLE):
+            # The browser sets the text, in whichever font has its letters.
+            warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
+            draw(*arguments, **named).savefig(text, format="svg")
+        return _inline(text.getvalue())
+
+    return drawn
+
+
+def _inline(document: str) -> Markup:
+    """Drop what only a file of its own needs, and keep the ids of a page's figures apart."""
+    box = re.findall(r'viewBox="[^"]*"', document)[0]
+    body = re.sub(r'<g id="[^"]*"', "<g", document.partition("</metadata>")[2])
+    own = hashlib.sha256(body.encode()).hexdigest()[:6]
+    body = re.sub(r"<[^>]+>", lambda tag: re.sub(r'( id="|href="#|url\(#)', rf"\1f{own}", tag[0]), body)
+    return Markup(f"<svg {box}>{body}")
+
+
+def single_axes(width: float, height: float) -> tuple[Figure, Axes]:
+    figure = Figure((width, height))
+    return figure, figure.add_subplot()
+
+
+def arm_line(arm: int) -> dict[str, Any]:
+    dashes = ARM_DASHES[arm % len(ARM_DASHES)]
+    return {"color": ARM_COLOURS[arm % len(ARM_COLOURS)], "linestyle": (0, dashes) if dashes else "-"}
+
+
+def short(name: str, length: int = 18) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= length else name[: length - 1] + "…"

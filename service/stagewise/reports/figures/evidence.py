@@ -1,0 +1,101 @@
+"""The confirmatory test: each stage's score against its boundary, and the combined evidence against its bounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import patches
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stagewise import stats
+from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, short, single_axes
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.inference import Ellipse
+
+_REJECTS = "#f8e6e1"
+MOST_PAIRS = 6
+
+
+def pairs_to_show(stage: StageResult) -> list[Ellipse]:
+    """All of them if they are few; else those in which the point lies furthest out."""
+    ellipses = stage.rejection_region.ellipses
+
+    def distance(ellipse: Ellipse) -> float:
+        covariance = np.array(stage.covariance_increment)[np.ix_(ellipse.components, ellipse.components)]
+        return float(np.array(ellipse.point) @ np.linalg.solve(covariance, ellipse.point))
+
+    return sorted(sorted(ellipses, key=distance)[-MOST_PAIRS:], key=lambda ellipse: ellipse.components)
+
+
+@as_svg
+def ellipse_figure(test: stats.LogRank, stage: StageResult, ellipse: Ellipse) -> Figure:
+    figure, axes = single_axes(3.7, 3.2)
+    _frame(axes)
+    major, minor = ellipse.semi_axes
+    axes.add_patch(
+        patches.Ellipse((0, 0), 2 * major, 2 * minor, angle=ellipse.angle, fc="white", ec=ALERT, lw=1.3)
+    )
+    axes.axhline(0, color=MUTED, lw=0.5)
+    _mark(axes, *ellipse.point)
+    across, up = (_reach(stage, component) for component in ellipse.components)
+    labels = [_axis_label(test, component) for component in ellipse.components]
+    axes.set(xlim=(-across, across), ylim=(-up, up), xlabel=labels[0], ylabel=labels[1])
+    return figure
+
+
+@as_svg
+def interval_figure(test: stats.LogRank, stage: StageResult) -> Figure:
+    """With one component the boundary is two points."""
+    figure, axes = single_axes(3.7, 1.3)
+    _frame(axes)
+    (half,), reach = stage.rejection_region.half_widths, _reach(stage, 0)
+    axes.axvspan(-half, half, fc="white", ec=ALERT, lw=1.3)
+    _mark(axes, stage.score_increment[0], 0)
+    axes.set(xlim=(-reach, reach), ylim=(-1, 1), yticks=[], xlabel=_axis_label(test, 0))
+    return figure
+
+
+def _frame(axes: Axes) -> None:
+    axes.set_facecolor(_REJECTS)
+    axes.axvline(0, color=MUTED, lw=0.5)
+    axes.spines[:].set_visible(False)
+    axes.text(0.98, 0.97, "rejects", color=ALERT, ha="right", va="top", transform=axes.transAxes)
+
+
+def _mark(axes: Axes, x: float, y: float) -> None:
+    axes.plot([x], [y], "o", color=INK, markersize=7, markeredgecolor="white")
+
+
+def _reach(stage: StageResult, component: int) -> float:
+    return 1.25 * max(stage.rejection_region.half_widths[component], abs(stage.score_increment[component]))
+
+
+def _axis_label(test: stats.LogRank, component: int) -> str:
+    arm, endpoint = test.components[component]
+    other = short(test.arms[0], 14) if len(test.arms) == 2 else "the others"
+    given = (
+        ", within the same state" if test.model.depends_on_state(test.model.endpoints.index(endpoint)) else ""
+    )
+    return f"← favours {short(arm, 14)}  |  favours {other} →\n{short(endpoint, 14)} score{given}"
+
+
+@as_svg
+def combination_figure(design: stats.Design, stages: Sequence[StageResult]) -> Figure:
+    figure, axes = single_axes(3.7, 3.0)
+    bounds, combination = design.bounds, design.sequential.combination
+    is_fisher = combination.method == "fisher"
+    # A product of p-values may underflow, so it is drawn from the sum of their logarithms.
+    evidence, upper, futility = (
+        np.where(np.isfinite(sums), sums / np.log(10) if is_fisher else combination.statistic(sums), np.nan)
+        for sums in (combination.evidence([s.log_p_value for s in stages]), bounds.upper, bounds.futility)
+    )
+    numbers = np.arange(1, combination.stages + 1)
+    axes.plot(numbers, upper, "_-", color=ALERT, lw=1.2, markersize=16, markeredgewidth=2)
+    if not is_fisher:  # Its futility bound is on each stage's own p-value.
+        axes.plot(numbers, futility, "_:", color=MUTED, lw=1.2, markersize=16, markeredgewidth=2)
+    axes.plot(numbers[: len(stages)], evidence, "o-", color=INK, lw=1, markersize=7, markeredgecolor="white")
+    axes.update_datalim([(1, 0)])
+    axes.margins(y=0.1)
+    label = "-log10 of the product of p-values" if is_fisher else "Combined z-score"
+    axes.set(xticks=numbers, xlim=(0.5, combination.stages + 0.5), xlabel="Stage", ylabel=label)
+    return figure

@@ -1,0 +1,39 @@
+"""Reports as HTML."""
+
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from stagewise import __version__
+from stagewise.reports import formats, wording
+from stagewise.reports.content import ClosedReport, OpenReport
+from stagewise.reports.figures import canvas, curves, diagram, evidence
+
+# Also in the page itself, which is saved and passed on without its headers.
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+
+
+@cache
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("stagewise.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.globals |= {"show": formats, "wording": wording, "policy": POLICY, "version": __version__}
+    templates.globals |= {"canvas": canvas, "curves": curves, "diagram": diagram, "evidence": evidence}
+    return templates
+
+
+def closed_page(report: ClosedReport) -> str:
+    progress = report.progress
+    names = (
+        vars(report) | vars(progress) | {"model": progress.design.test.model, "stage": progress.stages[-1]}
+    )
+    return _templates().get_template("closed.html").render(names)
+
+
+def open_page(report: OpenReport) -> str:
+    return _templates().get_template("open.html").render(vars(report))
