@@ -3,6 +3,7 @@
 The drawing library is imported on first use, so that the service starts quickly.
 """
 
+from fastapi import Request
 from fastapi.responses import HTMLResponse
 
 from stagewise.api.calls import Called
@@ -26,7 +27,7 @@ def describe_stage(trial_id: TrialId, number: StageNumber, call: Called) -> Desc
 
 
 @router.get("/report", response_class=HTMLResponse, **operation(UNBLINDED))
-def read_report(trial_id: TrialId, number: StageNumber, call: Called) -> HTMLResponse:
+def read_report(trial_id: TrialId, number: StageNumber, call: Called, request: Request) -> HTMLResponse:
     """The committee's report: the decision, each endpoint with its direction, and the figures behind them.
 
     It is one HTML page that loads nothing else. Press **Download file** and open it in a browser.
@@ -35,22 +36,24 @@ def read_report(trial_id: TrialId, number: StageNumber, call: Called) -> HTMLRes
 
     with call.read_unblinded(trial_id, "report.read", number=number) as trial:
         report = content.stage_report(trial, number)
-    return _page(closed_page(report), f"closed-report-stage-{number}")
+    return _page(request, closed_page(report), f"closed-report-stage-{number}")
 
 
 @router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS))
-def read_open_report(trial_id: TrialId, number: StageNumber, call: Called) -> HTMLResponse:
+def read_open_report(trial_id: TrialId, number: StageNumber, call: Called, request: Request) -> HTMLResponse:
     """The report for blinded readers: pooled curves, counts and data quality. Nothing in it depends on an arm or
     on the stage's result."""
     from stagewise.reports.pages import open_page
 
     with call.read(trial_id) as trial:
         report = content.open_report(trial, number)
-    return _page(open_page(report), f"open-report-stage-{number}")
+    return _page(request, open_page(report), f"open-report-stage-{number}")
 
 
-def _page(html: str, name: str) -> HTMLResponse:
+def _page(request: Request, html: str, name: str) -> HTMLResponse:
     from stagewise.reports.pages import POLICY
 
-    headers = {"Content-Security-Policy": POLICY, "Content-Disposition": f'inline; filename="{name}.html"'}
+    # Swagger UI offers a file to open only for an attachment; a browser that came to see the page should show it.
+    shown = "inline" if request.headers.get("sec-fetch-mode") == "navigate" else "attachment"
+    headers = {"Content-Security-Policy": POLICY, "Content-Disposition": f'{shown}; filename="{name}.html"'}
     return HTMLResponse(html, headers=headers)

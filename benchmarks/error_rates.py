@@ -1,0 +1,51 @@
+"""The error rates in docs/validation.md: closed testing, weights, and a truth that is not Markov."""
+
+import math
+from itertools import count
+
+from tests.support.scenarios import BEYOND_THE_PAPER, DELAYED, RULE, assume, plan, scenario
+from tests.support.simulate import simulate
+
+RUNS, SEEDS = 100_000, count(1)
+DESIGNS = [scenario(planned=plan(36), stages=1), scenario(), scenario() | {"rule": RULE}]
+
+
+def run(body):
+    return simulate(body, RUNS, next(SEEDS))
+
+
+def row(label, shares):
+    print("|", " | ".join([label, *(f"{share:.1%}" for share in shares)]), "|", flush=True)
+
+
+def closed_testing():
+    print("One look, two looks, two looks and the rule")
+    for ratios, true, false in [((0.6, 1, 1), "OS", "PFS"), ((1, 1, 0.6), "PFS", "OS")]:
+        found = [run(body | {"true_assumptions": assume(ratios=ratios)}).endpoints for body in DESIGNS]
+        row(f"{ratios}: {true}, which is true", [each[true].power for each in found])
+        row(f"{ratios}: {false}, which is false", [each[false].power for each in found])
+
+
+def semi_markov():
+    for ratio in 1, 0.6:
+        for shape in 0.5, 0.75, 1, 1.5, 2:
+            # The median time from progression to death stays that of the case study.
+            after = {"rate": math.log(2) / (math.log(2) / 0.128) ** shape, "shape": shape}
+            truth = {"true_assumptions": assume((0.284, 0.075, after), (ratio, 1, 1))}
+            found = [run(body | truth | {"true_clock": "since_transition"}) for body in DESIGNS]
+            errors = [each.rejection_rate if ratio == 1 else each.endpoints["OS"].power for each in found]
+            row(f"hazard ratio {ratio} for progression, shape {shape}", errors)
+
+
+def weights():
+    print("Type I error, the same with the rule, power")
+    alike = {"true_assumptions": {"hazards": [hazard | {"hazard_ratio": 1} for hazard in DELAYED["hazards"]]}}
+    late = {name: BEYOND_THE_PAPER[name] for name in ("stepwise weight", "Fleming-Harrington weight")}
+    for name, body in ({"no weight": scenario(DELAYED)} | late).items():
+        row(name, [run(each).rejection_rate for each in (body | alike, body | alike | {"rule": RULE}, body)])
+
+
+if __name__ == "__main__":
+    closed_testing()
+    semi_markov()
+    weights()
