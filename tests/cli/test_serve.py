@@ -48,17 +48,19 @@ def test_a_bad_setting_is_named(tmp_path, settings, named):
     assert "Traceback" not in result.stderr
 
 
-def test_the_readme_walk_through_runs_as_written(start):
+def test_the_readme_walk_through_runs_as_written(start, tmp_path):
     server = start("--demo")
     section = (ROOT / "README.md").read_text().split("## A trial from start to end")[1].split("\n## ")[0]
     script = "\n".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     variables = {"URL": server.url, "KEY": server.printed(r"Demo statistician key: (\S+)")}
     result = subprocess.run(
         ["bash", "-euo", "pipefail", "-c", script],
-        cwd=ROOT,
+        cwd=tmp_path,
         env=os.environ | variables,
         capture_output=True,
         text=True,
     )
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.splitlines() == re.findall(r"^# -> (.*)$", script, re.MULTILINE)
+    assert "The arms differ." in (tmp_path / "report.html").read_text()
