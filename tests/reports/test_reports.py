@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 from stagewise import __version__
 from stagewise.cli import app
+from stagewise.reports.figures.canvas import shortened
 from tests.support.definitions import random_trial
 from tests.support.patients import DESIGN, illness_death, patient, survival
 from tests.support.scenarios import RULE, assume, plan
@@ -144,3 +145,15 @@ def test_any_model_has_a_report(registry, seed):
 
 def test_a_stage_with_nothing_in_it_has_a_report(registry):
     assert "no information on the arms" in first_report(registry, [patient(1)])
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["placebo", "pembrolizumab"], ["placebo", "pembroliz…"]),
+        (["Experimental 10 mg", "Experimental 20 mg"], ["Expe…10 mg", "Expe…20 mg"]),
+        (["Experimental 10 mg every week", "Experimental 20 mg every week"], ["1: Experi…", "2: Experi…"]),
+    ],
+)
+def test_long_names_stay_apart_in_the_figures(names, expected):
+    assert shortened(names, 10) == expected

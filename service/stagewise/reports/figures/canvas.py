@@ -5,7 +5,7 @@ import io
 import re
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -76,6 +76,10 @@ def arm_line(arm: int) -> dict[str, Any]:
     return {"color": ARM_COLOURS[arm % len(ARM_COLOURS)], "linestyle": (0, dashes) if dashes else "-"}
 
 
-def short(name: str, length: int = 18) -> str:
-    name = " ".join(name.split())
-    return name if len(name) <= length else name[: length - 1] + "…"
+def shortened(names: Sequence[str], length: int) -> list[str]:
+    """Cut where the names stay apart, as "Drug A 10 mg" and "Drug A 20 mg" must; failing that, numbered."""
+    for tail in 0, length // 2, length - 1:
+        found = [n if len(n) <= length else f"{n[: length - 1 - tail]}…{n[len(n) - tail :]}" for n in names]
+        if len(set(found)) == len(found):
+            return found
+    return [f"{i}: {name[: length - 4]}…" for i, name in enumerate(names, 1)]

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from stagewise.reports.extension import Extension
-from stagewise.reports.figures.canvas import FAINT, MUTED, arm_line, as_svg, short, single_axes
+from stagewise.reports.figures.canvas import FAINT, MUTED, arm_line, as_svg, shortened, single_axes
 from stagewise.schemas.description import Description, EndpointDescription, Occupation, TransitionDescription
 
 
@@ -33,7 +33,7 @@ def survival_figure(description: Description, endpoint: EndpointDescription) -> 
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(axis="y", color=FAINT)
     table.set(xlim=axes.get_xlim(), ylim=(rows - 0.5, -0.5), xticks=[])
-    table.set_yticks(range(rows), [short(arm.arm, 12) for arm in endpoint.arms], size=7, va="center")
+    table.set_yticks(range(rows), shortened([*description.patients], 12), size=7, va="center")
     table.set_title("At risk", loc="left", size=7, color=MUTED, pad=2)
     table.tick_params(length=0, pad=6)
     table.spines[:].set_visible(False)

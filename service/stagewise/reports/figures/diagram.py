@@ -1,11 +1,13 @@
 """The model's states and transitions, with the events counted on each."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from stagewise import stats
-from stagewise.reports.figures.canvas import FAINT, INK, MUTED, as_svg, short, single_axes
+from stagewise.reports.figures.canvas import FAINT, INK, MUTED, as_svg, shortened, single_axes
 from stagewise.schemas.description import Description
 
 _BEND = 0.22
@@ -23,14 +25,14 @@ def model_figure(model: stats.Model, description: Description) -> Figure:
     angles = np.radians(270 - (np.arange(count) + 0.5) * 360 / count)
     size = max(1.0, count / 5)
     places = np.column_stack([1.5 * np.cos(angles), np.sin(angles)]) * size
-    low, high = places.min(axis=0) - (0.6, 0.25), places.max(axis=0) + np.array([0.6, 0.25])
+    low, high = places.min(axis=0) - (0.6, 0.35), places.max(axis=0) + np.array([0.6, 0.35])
     figure, axes = single_axes(*(high - low))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.set_axis_off()
-    boxes = []
+    boxes, names = [], shortened(model.states, 24)
     for state, (x, y) in enumerate(places):
         box = {"boxstyle": "round,pad=0.55", "ec": INK, "fc": FAINT if state in model.absorbing else "white"}
-        label = axes.text(x, y, short(model.states[state], 13), ha="center", va="center", size=9, bbox=box)
+        label = axes.text(x, y, textwrap.fill(names[state], 13), ha="center", va="center", size=9, bbox=box)
         boxes.append(label.get_bbox_patch())
     figure.draw_without_rendering()  # The arrows are clipped to the boxes, which now have their size.
     for (source, target), transition in zip(model.transitions, description.transitions, strict=True):

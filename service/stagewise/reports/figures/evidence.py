@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stagewise import stats
-from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, short, single_axes
+from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, shortened, single_axes
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.inference import Ellipse
 
@@ -71,12 +71,12 @@ def _reach(stage: StageResult, component: int) -> float:
 
 
 def _axis_label(test: stats.LogRank, component: int) -> str:
-    arm, endpoint = test.components[component]
-    other = short(test.arms[0], 14) if len(test.arms) == 2 else "the others"
-    given = (
-        ", within the same state" if test.model.depends_on_state(test.model.endpoints.index(endpoint)) else ""
-    )
-    return f"← favours {short(arm, 14)}  |  favours {other} →\n{short(endpoint, 14)} score{given}"
+    arm, endpoint = divmod(component, len(test.model.endpoints))
+    control, *arms = shortened(test.arms, 14)
+    other = control if len(arms) == 1 else "the others"
+    name = shortened(test.model.endpoints, 14)[endpoint]
+    given = ", within the same state" if test.model.depends_on_state(endpoint) else ""
+    return f"← favours {arms[arm]}  |  favours {other} →\n{name} score{given}"
 
 
 @as_svg
