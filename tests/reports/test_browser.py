@@ -61,7 +61,9 @@ def test_names_stay_text(registry, page, tmp_path):
     patients.append({"id": "<u>new</u>", "arm": arms["control"]})
     name = "</title><script>alert(1)</script>" + "W" * 160
     trial = registry.trial(
-        {"time_unit": "months", "arms": [*arms.values()], "model": model}, patients, name=name
+        {"time_unit": "months", "arms": [*arms.values()], "model": model, "test": {"min_events": 999}},
+        patients,
+        name=name,
     )
     ok(registry.stage(trial, 1, 18, accept_sparse="<s>why</s>"), 201)
     for route, drawn in [("report", [*arms.values(), a, b, c, *endpoints]), ("open-report", [a, b, c])]:

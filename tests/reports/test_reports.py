@@ -11,7 +11,7 @@ from stagewise.cli import app
 from stagewise.reports.figures.canvas import shortened
 from tests.support.definitions import random_trial
 from tests.support.patients import DESIGN, illness_death, patient, survival
-from tests.support.scenarios import RULE, assume, plan
+from tests.support.scenarios import ILLNESS_DEATH, RULE, assume, plan
 from tests.support.service import ok, refused
 from tests.support.shared import ROOT, reference, shared
 
@@ -47,6 +47,7 @@ def test_the_colon_report_does_not_read_as_harm(tmp_path):
     data, report = shared("data/colon.csv"), tmp_path / "colon.html"
     result = analyze(design, data, "--mapping", ROOT / "examples/mappings/colon.json", "--report", report)
     assert "PFS, by closed testing: a difference is shown at stage 1" in result.stdout
+    assert "patients lived longer on Lev+5FU than on Obs. Hazard ratio 0.689" in result.stdout
     text = words(report.read_text())
     order = ["The arms differ.", "patients lived longer on Lev+5FU than on Obs", "more events", "Warnings"]
     assert sorted(order, key=text.index) == order
@@ -157,3 +158,49 @@ def test_a_stage_with_nothing_in_it_has_a_report(registry):
 )
 def test_long_names_stay_apart_in_the_figures(names, expected):
     assert shortened(names, 10) == expected
+
+
+def test_a_weighted_claim_is_not_read_as_the_ordinary_effect(registry):
+    # Most of the experimental arm dies at once and the rest late; only deaths from month 5 on count.
+    patients = survival([5 + i / 10 for i in range(100)], [*([1, 2, 3, 4] * 22), *range(20, 32)])
+    test = {"weights": [{"from": "alive", "to": "dead", "breaks": [5], "values": [0, 1]}]}
+    text = first_report(registry, patients, DESIGN | {"model": "single_event", "stages": 1, "test": test}, 50)
+    assert (
+        "(with the design's weights, fewer events on experimental; the ordinary analysis points the other"
+        in text
+    )
+    assert "It counts some events more than others" in text
+    assert "OS weighted score" in text
+
+
+def test_signs_of_harm_stand_under_a_decision_to_continue(registry):
+    design = DESIGN | {"alpha": 1e-6}
+    text = first_report(
+        registry, illness_death(300, 1.8), design, plan=plan(patients=300, duration=24), rule=RULE
+    )
+    opening = text.partition("Endpoints")[0]
+    for phrase in "The trial continues.", "PFS events came sooner on experimental", "a sign of harm":
+        assert phrase in opening
+    assert "These favour control" in text
+
+
+def test_with_three_arms_only_the_real_disagreement_is_marked(registry):
+    request = reference("analysis/colon_three_arms")["request"]
+    opening = first_report(registry, request["patients"], request["design"], 5000).partition("Endpoints")[0]
+    assert "PFS (between some of the arms)" in opening
+    assert re.findall(r"hazard ratio is (\S+)", opening) == ["0.690"]
+
+
+def test_an_early_rejection_names_what_is_still_open_and_a_competing_death(registry):
+    model = {"states": ["stable", "progressed", "dead"], "transitions": ILLNESS_DEATH}
+    model["endpoints"] = {"TTP": ["progressed"], "OS": ["dead"]}
+    text = first_report(registry, illness_death(400, 0.3), DESIGN | {"model": model})
+    assert "may let the trial go on, by an adaptation, to test OS." in text
+    assert text.count("Patients who reach dead first are censored") == 1
+
+
+def test_an_empty_cut_is_refused_by_name(tmp_path):
+    files = ROOT / "examples/trial.json", ROOT / "examples/adtte.csv"
+    result = analyze(*files, "--cutoff", "2019-07-03", "--report", tmp_path / "report.html")
+    assert (result.exit_code, list(tmp_path.iterdir())) == (2, [])
+    assert "No patient had entered" in result.stderr

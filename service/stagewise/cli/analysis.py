@@ -19,7 +19,9 @@ from stagewise.cli.common import (
 
 if TYPE_CHECKING:
     from stagewise.schemas.analysis import StageResult
+    from stagewise.schemas.description import Description
     from stagewise.schemas.mapping import FileReport
+    from stagewise.stats import Model
 
 
 def analyze(
@@ -35,6 +37,7 @@ def analyze(
     from stagewise.intake.convert import convert
     from stagewise.schemas.analysis import AnalysisRequest, analysed
     from stagewise.schemas.common import parse
+    from stagewise.schemas.description import describe
     from stagewise.schemas.design import Design, to_design
     from stagewise.schemas.mapping import FileAnalysis, FileMapping
 
@@ -64,11 +67,16 @@ def analyze(
             whole = parse(Protocol, {"name": f"Analysis of {file.name[:150]}"} | fields)
             content = file_report(Progress(whole, checked, cohort, stages), found.report, limits)
             write_text(report, closed_page(content))
-    if as_json:
+        description = None if as_json else describe(test, cohort, stages[-1].tick)
+    if description is None:
         typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
     else:
         _print_reading(found.report)
-        _print_stages(stages, found.report)
+        _print_stages(stages)
+        _print_endpoints(test.model, stages[-1], description)
+        told = {warning.code for warning in found.report.warnings}
+        warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
+        print_warnings({w.message: w for w in warnings if w.code not in told}.values())
 
 
 def _moment(text: str) -> Any:
@@ -92,7 +100,7 @@ def _print_reading(report: "FileReport") -> None:
     typer.echo()
 
 
-def _print_stages(stages: list["StageResult"], report: "FileReport") -> None:
+def _print_stages(stages: list["StageResult"]) -> None:
     print_table(
         "Stages",
         [
@@ -123,18 +131,24 @@ def _print_stages(stages: list["StageResult"], report: "FileReport") -> None:
             for s in stages
         ],
     )
-    last = stages[-1]
-    if last.overall_p_value is not None:
-        typer.echo(f"Overall p-value: {last.overall_p_value:.5g}")
-    for claim in last.endpoints:
+    if (overall := stages[-1].overall_p_value) is not None:
+        typer.echo(f"Overall p-value: {overall:.5g}")
+
+
+def _print_endpoints(model: "Model", stage: "StageResult", description: "Description") -> None:
+    from stagewise.reports import formats, wording
+
+    for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True):
         shown = (
             f"a difference is shown at stage {claim.stage}" if claim.rejected else "no difference is shown"
         )
         typer.echo(f"{claim.endpoint}, by closed testing: {shown}")
-    for direction, score in zip(last.directions, last.score, strict=True):
-        typer.echo(f"Score {score:+.2f}: {direction.reading}")
-    told = {warning.code for warning in report.warnings}
-    print_warnings({w.message: w for stage in stages for w in stage.warnings if w.code not in told}.values())
+        for direction, score in zip(stage.directions, stage.score, strict=True):
+            if direction.endpoint == claim.endpoint:
+                typer.echo(f"  Score {score:+.2f}: {direction.reading}")
+        for arm in endpoint.arms[1:]:
+            ratio = f" Hazard ratio {formats.ratio(arm)}." if arm.interval else ""
+            typer.echo(f"  Ordinary analysis, not adjusted: {wording.ordinary(model, endpoint, arm)}{ratio}")
 
 
 def plan(

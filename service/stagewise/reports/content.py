@@ -33,6 +33,12 @@ class Quality:
     revised: dict[str, int] | None
     doubts: list[Caution]
 
+    @property
+    def has_findings(self) -> bool:
+        return bool(
+            self.stale or self.unknown_state_patients or self.doubts or any((self.revised or {}).values())
+        )
+
 
 @dataclass(frozen=True)
 class OpenReport:

@@ -1,5 +1,6 @@
 """Conditional power against the extension, under the planned and the estimated hazards."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -33,7 +34,9 @@ class Extension:
 
 def extension_of(progress: Progress, plan: Plan | None, settings: Settings) -> Extension:
     if settled(progress.design.bounds, [stage.log_p_value for stage in progress.stages]) is not None:
-        return Extension(notes=["The decision is settled, and no extension would change it."])
+        return Extension(
+            notes=["The decision for all endpoints together is settled, so there is none to give."]
+        )
     if plan is None:
         return Extension(notes=["The trial has no plan of its accrual and looks, which this needs."])
     rule = progress.protocol.rule
@@ -61,8 +64,17 @@ def _extension(progress: Progress, plan: Plan, rule: Rule | None, settings: Sett
             notes.append(f"With the {choice} hazards: {error.faults[0].message}")
         else:
             curves.append(PowerCurve(unchanged, extended))
-            notes += [f"With the {choice} hazards: {warning.message}" for warning in unchanged.warnings]
-    return Extension(curves, rule is not None, notes)
+    return Extension(curves, rule is not None, notes + _warnings(curves))
+
+
+def _warnings(curves: list[PowerCurve]) -> list[str]:
+    """Each once. Two are left out, since the report gives the stage's own."""
+    under = defaultdict(list)
+    for found, _ in curves:
+        for warning in found.warnings:
+            if warning.code not in ("small_trial", "after_stop"):
+                under[warning.message].append(found.assumptions_from)
+    return [f"With the {' and the '.join(choices)} hazards: {message}" for message, choices in under.items()]
 
 
 def _around_plan(setting: Setting, unchanged: TrialConditionalPower) -> Rule:

@@ -45,10 +45,10 @@ def ratio(arm: OnArm) -> str:
 
 
 def median(arm: EndpointOnArm) -> str:
-    if arm.median is None:
-        return "not reached"
-    low, high = ("not reached" if end is None else number(end) for end in arm.median_interval)
-    return f"{number(arm.median)} ({low} to {high})"
+    middle, low, high = (
+        "not reached" if x is None else number(x) for x in (arm.median, *arm.median_interval)
+    )
+    return middle if arm.median_interval[0] is None else f"{middle} ({low} to {high})"
 
 
 def moment(value: date | float | None, unit: str) -> str:

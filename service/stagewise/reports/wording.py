@@ -7,9 +7,14 @@ from stagewise import stats
 from stagewise.reports.formats import ratio
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.description import Description, EndpointDescription, EndpointOnArm
-from stagewise.schemas.inference import ComponentDirection, EndpointClaim, direction_of
+from stagewise.schemas.inference import AMOUNTS, ComponentDirection, EndpointClaim, conditions, direction_of
 
-_AMOUNTS = {"fewer_events": "fewer", "more_events": "more", "none": "as many"}
+_WHY = {
+    "state": "It compares only patients who are in the same state, and so leaves out all that a treatment does by "
+    "changing who gets to that state.",
+    "weights": "It counts some events more than others, by the design's weights.",
+    "repeats": "It counts a patient's later events too.",
+}
 
 
 class Passage(NamedTuple):
@@ -17,17 +22,10 @@ class Passage(NamedTuple):
     text: str
 
 
-def decision(design: stats.Design, stages: Sequence[StageResult]) -> Passage:
+def decision(design: stats.Design, stages: Sequence[StageResult], description: Description) -> Passage:
     stage, alpha = stages[-1], f"{design.sequential.alpha * 100:g}%"
     if stage.decision == "reject":
-        first = next(s.number for s in stages if s.decision == "reject")
-        claimed = " and for ".join(_claim(design.test.model, c) for c in stage.endpoints if c.rejected)
-        where = f"is shown for {claimed}" if claimed else "cannot be pinned on any one endpoint"
-        return Passage(
-            "The arms differ.",
-            f"The hypothesis of no difference was rejected at stage {first}, with the type I error held at {alpha}. "
-            f"The difference {where}. The test has no direction: a rejection alone does not mean a benefit.",
-        )
+        return Passage("The arms differ.", " ".join(_rejection(design, stages, description, alpha)))
     if stage.decision == "stop_for_futility":
         force = (
             "It is binding: the trial must stop."
@@ -40,42 +38,75 @@ def decision(design: stats.Design, stages: Sequence[StageResult]) -> Passage:
     if stage.decision == "not_rejected":
         return Passage(
             "No difference was shown.",
-            f"The last stage did not reach its bound, at a type I error of {alpha}. That does not show the arms to "
-            "be alike.",
+            f"The last stage did not reach its bound, at the {alpha} level. That does not show the arms to be alike.",
         )
     return Passage(
         "The trial continues.",
         f"Stage {stage.number} of {design.sequential.stages} did not reach its bound for rejection, and no futility "
-        "bound stops the trial. No difference between the arms has been shown so far.",
+        "bound stops the trial. The test has not shown a difference between the arms so far.",
     )
 
 
-def _claim(model: stats.Model, claim: EndpointClaim) -> str:
+def _rejection(
+    design: stats.Design, stages: Sequence[StageResult], description: Description, alpha: str
+) -> Iterator[str]:
+    stage, first = stages[-1], next(s.number for s in stages if s.decision == "reject")
+    yield f"The hypothesis of no difference was rejected at stage {first}, at the {alpha} level."
+    claimed = [
+        _claim(design.test, claim, endpoint, first)
+        for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True)
+        if claim.rejected
+    ]
+    where = f"is shown for {' and for '.join(claimed)}" if claimed else "cannot be pinned on any one endpoint"
+    yield f"The difference {where}. The test has no direction: a rejection alone does not mean a benefit."
+    if any(warning.code == "markov_doubt" for warning in description.warnings):
+        yield "The data speak against the test's Markov assumption, so that level may not hold; see the warnings."
+    if stage.number < design.sequential.stages and (open_still := _still_open(stage)):
+        yield f"The committee may let the trial go on, by an adaptation, to test {' and '.join(open_still)}."
+
+
+def _still_open(stage: StageResult) -> list[str]:
+    closed = {name for test in stage.intersections if test.stands_for_good for name in test.endpoints}
+    return [
+        claim.endpoint for claim in stage.endpoints if not claim.rejected and claim.endpoint not in closed
+    ]
+
+
+def _claim(test: stats.LogRank, claim: EndpointClaim, endpoint: EndpointDescription, first: int) -> str:
     """With more than two arms the claim is that some of them differ, and no arm can be named."""
+    name = claim.endpoint + ("" if claim.stage == first else f" at stage {claim.stage}")
     if len(claim.directions) > 1:
-        return f"{claim.endpoint} (between some of the arms)"
-    (found,) = claim.directions
-    given = "among patients in the same state, " if _depends_on_state(model, claim.endpoint) else ""
-    return f"{claim.endpoint} ({given}{_AMOUNTS[found.direction]} events on {found.arm})"
+        return f"{name} (between some of the arms)"
+    (found,), arm = claim.directions, endpoint.arms[1]
+    parts = [*conditions(test, claim.endpoint).values(), f"{AMOUNTS[found.direction]} events on {found.arm}"]
+    but = "; the ordinary analysis points the other way" if _is_opposed(found, endpoint, arm) else ""
+    return f"{name} ({', '.join(parts)}{but})"
 
 
-def _depends_on_state(model: stats.Model, endpoint: str) -> bool:
-    return model.depends_on_state(model.endpoints.index(endpoint))
+def not_shown(stage: StageResult, claim: EndpointClaim) -> str:
+    """Why an endpoint whose own test has crossed its bound is not named."""
+    own = [test for test in stage.intersections if claim.endpoint in test.endpoints]
+    standing = [test for test in own if test.rejected_at is None]
+    if own[0].rejected_at is None or not standing:
+        return ""
+    return f"Its own test crossed the bound, but not the joint test of {', '.join(standing[0].endpoints)}."
 
 
-def component(model: stats.Model, direction: ComponentDirection) -> str:
-    amount, name = _AMOUNTS[direction.direction], direction.endpoint
-    found = f"events {'as' if direction.direction == 'none' else 'than'} expected on {direction.arm}."
-    if _depends_on_state(model, name):
-        return f"Among patients in the same state, {amount} {found} This is not the ordinary {name} effect."
-    return f"{amount.capitalize()} {found}"
+def component(test: stats.LogRank, found: ComponentDirection) -> str:
+    given, amount = conditions(test, found.endpoint), AMOUNTS[found.direction]
+    events, than = (
+        ", ".join([*given.values(), f"{amount} events"]),
+        "as" if found.direction == "none" else "than",
+    )
+    said = f"{events.capitalize()} {than} expected on {found.arm}."
+    return f"{said} This is not the ordinary {found.endpoint} effect." if given else said
 
 
 def ordinary(model: stats.Model, endpoint: EndpointDescription, arm: EndpointOnArm) -> str:
     name, control = endpoint.endpoint, endpoint.arms[0].arm
     if arm.interval is None:
         return f"No hazard ratio can be estimated for {arm.arm}."
-    if arm.interval[0] <= 1 <= arm.interval[1]:
+    if not _is_clear(arm):
         return f"No clear difference in {name} between {arm.arm} and {control}."
     states = {model.states[state].lower() for state in model.endpoint_states[model.endpoints.index(name)]}
     if states <= {"dead", "death", "died"}:
@@ -85,21 +116,36 @@ def ordinary(model: stats.Model, endpoint: EndpointDescription, arm: EndpointOnA
     return f"In these data, {name} events came {when} on {arm.arm} than on {control}."
 
 
-def opposed(
-    model: stats.Model, claims: Sequence[EndpointClaim], description: Description
-) -> Iterator[Passage]:
-    """Where a component and the ordinary score have opposite signs, a reader could take one for the other."""
-    for claim, endpoint in zip(claims, description.endpoints, strict=True):
-        name = claim.endpoint
-        if endpoint.log_rank is None or not _depends_on_state(model, name):
-            continue
-        for found, arm, score in zip(
-            claim.directions, endpoint.arms[1:], endpoint.log_rank.score, strict=True
-        ):
-            if arm.interval and {found.direction, direction_of(score)} == {"fewer_events", "more_events"}:
-                yield Passage(
-                    f"{ordinary(model, endpoint, arm)} The test's {name} component is not the effect on {name}.",
-                    f"From entry and over all patients, the descriptive hazard ratio is {ratio(arm)}. The component "
-                    "points the other way, but it compares only patients who are in the same state. It leaves out "
-                    "all that a treatment does by changing who gets to that state.",
+def callouts(test: stats.LogRank, stage: StageResult, description: Description) -> Iterator[Passage]:
+    """What a reader of the decision alone would miss: signs of harm, and components that could be misread."""
+    directions = {(found.endpoint, found.arm): found for found in stage.directions}
+    for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True):
+        name, given = claim.endpoint, conditions(test, claim.endpoint)
+        for arm in endpoint.arms[1:]:
+            is_worse = arm.interval is not None and arm.interval[0] > 1
+            matters = bool(given) and (claim.rejected or _is_clear(arm))
+            misleads = matters and _is_opposed(directions[name, arm.arm], endpoint, arm)
+            headline = [ordinary(test.model, endpoint, arm)]
+            text = [f"From entry and over all patients, the descriptive hazard ratio is {ratio(arm)}."]
+            if is_worse:
+                text.append(
+                    "If these events are bad for patients, that is a sign of harm, whatever the decision."
                 )
+            if misleads:
+                headline.append(f"The test's {name} component is not the effect on {name}.")
+                text += ["The component points the other way.", *(_WHY[reason] for reason in given)]
+            if is_worse or misleads:
+                yield Passage(" ".join(headline), " ".join(text))
+
+
+def _is_clear(arm: EndpointOnArm) -> bool:
+    return arm.interval is not None and not arm.interval[0] <= 1 <= arm.interval[1]
+
+
+def _is_opposed(found: ComponentDirection, endpoint: EndpointDescription, arm: EndpointOnArm) -> bool:
+    """With more than two arms, the hazard ratio is against control and the scores against all; both must differ."""
+    if arm.hazard_ratio is None or endpoint.log_rank is None:
+        return False
+    score = endpoint.log_rank.score[[each.arm for each in endpoint.arms].index(arm.arm) - 1]
+    signs = score, arm.hazard_ratio - 1
+    return all({found.direction, direction_of(x)} == {"fewer_events", "more_events"} for x in signs)

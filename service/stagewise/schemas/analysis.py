@@ -119,7 +119,7 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
         conditional_error=stage.conditional_error,
         decision=stage.decision,
         directions=[
-            component_direction(test.model, *pair, value)
+            component_direction(test, *pair, value)
             for pair, value in zip(test.components, score, strict=True)
         ],
         endpoints=endpoint_claims(test, stage),

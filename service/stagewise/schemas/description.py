@@ -17,6 +17,7 @@ from stagewise.stats.describe import cox, markov, risk
 from stagewise.stats.describe.endpoints import describe_endpoint
 from stagewise.stats.describe.occupation import aalen_johansen
 from stagewise.stats.describe.transitions import describe_transitions, jumps_outside
+from stagewise.stats.histories import UnknownState
 
 NOT_ADJUSTED = "Descriptive: unweighted, and not adjusted for the sequential design or for multiplicity."
 POOLED = "All patients"
@@ -92,6 +93,8 @@ class EndpointDescription(Result):
     events: int
     to_last_contact: bool
     """It holds final states only, such as death. These need no scan, so `state_known_until` does not censor it."""
+    competing_states: list[str]
+    """Final states outside the endpoint. Reaching one censors, so the curve overstates the share who have the event."""
     arms: list[EndpointOnArm]
     log_rank: OrdinaryLogRank | None
 
@@ -141,7 +144,7 @@ def run_description(request: DescriptionRequest, limits: Limits) -> Description:
 
 def run_markov_checks(request: DescriptionRequest, limits: Limits) -> MarkovChecks:
     test, cohort, cutoff = _read(request, limits)
-    known = stats.cut(cohort.histories, cutoff, test.unknown_state).histories
+    known = _cut(cohort.histories, cutoff, test.unknown_state)
     checks = _markov_checks(test.model, known)
     return MarkovChecks(markov_checks=checks, warnings=[*_markov_warnings(checks), *cohort.warnings(cutoff)])
 
@@ -150,9 +153,14 @@ def _read(request: DescriptionRequest, limits: Limits) -> tuple[stats.LogRank, C
     test, with_arms = to_design(request.design, limits).test, any(p.arm for p in request.patients)
     cohort = to_cohort(request.patients, test, request.design.time_unit, limits, need_arms=with_arms)
     cutoff = np.inf if request.cutoff is None else cohort.calendar.tick(request.cutoff, "/cutoff")
-    if cohort.histories.entry.min() > cutoff:
-        raise invalid("/cutoff", "No patient had entered by this cut-off. Give a later one.")
     return test, cohort, cutoff
+
+
+def _cut(histories: stats.Histories, cutoff: float, unknown_state: UnknownState) -> stats.Histories:
+    known = stats.cut(histories, cutoff, unknown_state).histories
+    if not len(known):
+        raise invalid("/cutoff", "No patient had entered by this cut-off. Give a later one.")
+    return known
 
 
 def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool = False) -> Description:
@@ -160,8 +168,8 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
     model, arms, histories = test.model, test.arms, cohort.histories
     if pooled:
         arms, histories = (POOLED,), replace(histories, arm=np.zeros_like(histories.arm))
-    known = stats.cut(histories, cutoff, test.unknown_state).histories
-    to_last_contact = stats.cut(histories, cutoff, "carry_forward").histories
+    known = _cut(histories, cutoff, test.unknown_state)
+    to_last_contact = _cut(histories, cutoff, "carry_forward")
     marks, checks = _round_times(to_last_contact.end.max(initial=0.0)), _markov_checks(model, known)
     return Description(
         note=NOT_ADJUSTED,
@@ -208,6 +216,7 @@ def _endpoint(
         endpoint=model.endpoints[endpoint],
         events=found.events.sum(),
         to_last_contact=model.is_final(endpoint),
+        competing_states=[model.states[s] for s in sorted(model.absorbing - model.endpoint_states[endpoint])],
         arms=[
             EndpointOnArm(
                 **dict(_on_arm(arms[arm], found.events[arm], found.hazard_ratios[arm])),
@@ -278,7 +287,8 @@ def _markov_warnings(checks: list[MarkovCheck]) -> list[Caution]:
         Caution(
             code="markov_doubt",
             message=f"The hazard of {check.source} -> {check.to} seems to depend on when a patient entered "
-            f"'{check.source}' (p = {check.p_value:.2g}). The multi-state test assumes that it does not.",
+            f"'{check.source}' (p = {check.p_value:.2g}). The multi-state test assumes that it does not, "
+            "so its type I error and its claims on endpoints may not hold.",
         )
         for check in checks
         if check.p_value is not None and check.p_value < _MARKOV_LEVEL

@@ -9,6 +9,7 @@ from stagewise.schemas.common import Result
 from stagewise.stats.sequential.closed import first_stage
 
 Direction = Literal["fewer_events", "more_events", "none"]
+AMOUNTS: dict[Direction, str] = {"fewer_events": "fewer", "more_events": "more", "none": "as many"}
 
 
 class ComponentDirection(Result):
@@ -76,14 +77,26 @@ def direction_of(score: float) -> Direction:
     return "none" if abs(score) < 1e-9 else "fewer_events" if score < 0 else "more_events"
 
 
-def component_direction(model: stats.Model, arm: str, endpoint: str, score: float) -> ComponentDirection:
-    direction = direction_of(score)
-    amount = {"fewer_events": "fewer {} events than", "more_events": "more {} events than"}.get(
-        direction, "as many {} events as"
+def conditions(test: stats.LogRank, endpoint: str) -> dict[str, str]:
+    """What sets an endpoint's component apart from the ordinary log-rank test, as phrases."""
+    model, e = test.model, test.model.endpoints.index(endpoint)
+    inside = [(a in model.endpoint_states[e], b in model.endpoint_states[e]) for a, b in model.transitions]
+    found = {
+        "state": model.depends_on_state(e) and "among patients in the same state",
+        "weights": any(inside[w.transition] == (False, True) for w in test.weights)
+        and "with the design's weights",
+        "repeats": test.hits == "all" and (True, False) in inside and "counting repeated events",
+    }
+    return {reason: phrase for reason, phrase in found.items() if phrase}
+
+
+def component_direction(test: stats.LogRank, arm: str, endpoint: str, score: float) -> ComponentDirection:
+    direction, given = direction_of(score), conditions(test, endpoint).values()
+    reading = (
+        f"{arm} had {AMOUNTS[direction]} {endpoint} events {'as' if direction == 'none' else 'than'} expected"
     )
-    reading = f"{arm} had {amount.format(endpoint)} expected"
-    if model.depends_on_state(model.endpoints.index(endpoint)):
-        reading += f", comparing patients in the same state. This is not the ordinary {endpoint} effect"
+    if given:
+        reading += f", {', '.join(given)}. This is not the ordinary {endpoint} effect"
     return ComponentDirection(arm=arm, endpoint=endpoint, direction=direction, reading=reading + ".")
 
 
@@ -91,7 +104,7 @@ def endpoint_claims(test: stats.LogRank, stage: stats.Stage) -> list[EndpointCla
     claims = []
     for endpoint, claim in zip(test.model.endpoints, stage.claims, strict=True):
         by_arm = zip(test.arms[1:], claim.score, strict=True)
-        directions = [component_direction(test.model, arm, endpoint, score) for arm, score in by_arm]
+        directions = [component_direction(test, arm, endpoint, score) for arm, score in by_arm]
         alike = len({component.direction for component in directions}) == 1
         claims.append(
             EndpointClaim(

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from stagewise import stats
 from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, shortened, single_axes
 from stagewise.schemas.analysis import StageResult
-from stagewise.schemas.inference import Ellipse
+from stagewise.schemas.inference import Ellipse, conditions
 
 _REJECTS = "#f8e6e1"
 MOST_PAIRS = 6
@@ -75,8 +75,10 @@ def _axis_label(test: stats.LogRank, component: int) -> str:
     control, *arms = shortened(test.arms, 14)
     other = control if len(arms) == 1 else "the others"
     name = shortened(test.model.endpoints, 14)[endpoint]
-    given = ", within the same state" if test.model.depends_on_state(endpoint) else ""
-    return f"← favours {arms[arm]}  |  favours {other} →\n{name} score{given}"
+    given = conditions(test, test.model.endpoints[endpoint])
+    score = "weighted score" if "weights" in given else "score"
+    score += ", within the same state" if "state" in given else ""
+    return f"← favours {arms[arm]}  |  favours {other} →\n{name} {score}"
 
 
 @as_svg

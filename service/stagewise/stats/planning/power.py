@@ -88,7 +88,7 @@ def direction_warnings(test: LogRank, moments: Moments) -> Iterator[Notice]:
     if harmed := _favouring_control(test, moments):
         yield Notice(
             "favours_control",
-            f"The assumed effect favours control on {', '.join(harmed)}. Power has no direction: it counts "
+            f"The assumed effect favours control ({'; '.join(harmed)}). Power has no direction: it counts "
             "rejections for harm too.",
         )
 
