@@ -28,6 +28,7 @@ CASES = {
         assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
     ),
     "Illness-death with the rule": CONSTANT | {"rule": RULE},
+    "Illness-death, three arms": scenario(NO_EFFECT, PLAN, arms=["control", "low", "high"]),
 }
 RPACT = (
     "getSimulationSurvival(getDesignInverseNormal(kMax = 2, alpha = 0.05), lambda2 = 0.359, hazardRatio = 1,"
