@@ -5,11 +5,11 @@ import numpy as np
 from stagewise.stats.arrays import Floats, Ints, compiled, index
 from stagewise.stats.simulation.generate import Cohorts, Source
 from stagewise.stats.simulation.moves import Moves
+from stagewise.stats.simulation.order import NOT_IN_CUT
 from stagewise.stats.stays import ARM, HIT, STATE
 
 # Just past an event, so that it stays in the cut once a downloaded trial's times are rounded.
 _AFTER = 5e-9
-_LAST = np.iinfo(np.int64).max
 
 
 @compiled
@@ -18,8 +18,8 @@ def cut_keys(
 ) -> Ints:
     """One row of sort keys for each of `trials`, and how many of each row are in the cut; those sort first.
 
-    A key is the bits of the time at which a stay ends, with the stay's code in place of the lowest. NumPy sorts
-    plain numbers several times faster than it finds their order.
+    A key is the bits of the time at which a stay ends, with the stay's code in place of the lowest. Plain numbers
+    sort several times faster than their order can be found.
     """
     first, entry, start, stop, codes, censored = cohorts
     lengths = np.empty(len(trials), dtype=np.int64)
@@ -38,9 +38,9 @@ def cut_keys(
             code += (cuts[i] - code) * (stops[i] > available)
             seen = (starts[i] <= available) & (entries[i] <= closed)
             key = np.float64(min(stops[i], available)).view(np.int64) & ~mask | code
-            own[i] = key + (_LAST - key) * (1 - seen)
+            own[i] = key + (NOT_IN_CUT - key) * (1 - seen)
             length += seen
-        own[len(ends) :] = _LAST
+        own[len(ends) :] = NOT_IN_CUT
         lengths[row] = length
     return lengths
 

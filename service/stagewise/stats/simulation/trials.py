@@ -14,6 +14,7 @@ from stagewise.stats.planning.schedule import AtEvents, fixed_time
 from stagewise.stats.sequential.decisions import standing
 from stagewise.stats.simulation.generate import Cohorts, empty_cohorts, generate
 from stagewise.stats.simulation.looks import cut_keys, events_and_exposure, time_of_events
+from stagewise.stats.simulation.order import sort_rows
 from stagewise.stats.simulation.scores import Scores, fast_scores, general_scores
 from stagewise.stats.simulation.scratch import scratch
 from stagewise.stats.simulation.setup import Setup
@@ -151,7 +152,7 @@ def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
     lengths = cut_keys(
         batch.cohorts, setup.moves.mask, running, batch.accrual_end, batch.times[:, stage].copy(), keys
     )
-    keys.sort()
+    sort_rows(keys)
     if setup.fast:
         return fast_scores(keys, lengths, setup.moves.mask, setup.fast)
     test, scores = setup.design.test, _empty_scores(setup, len(running))
