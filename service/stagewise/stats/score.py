@@ -8,7 +8,7 @@ import numpy as np
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.histories import Histories, UnknownState
 from stagewise.stats.model import Hits, Model
-from stagewise.stats.stays import PATIENT, count_events, stays_of
+from stagewise.stats.stays import PATIENT, Stays, count_events, stays_of
 from stagewise.stats.sweep import sweep
 from stagewise.stats.weights import Weight, weight_table
 
@@ -57,5 +57,7 @@ def log_rank_score(test: LogRank, histories: Histories) -> Score:
     weights = weight_table(test.model, test.weights)
     score, covariance = np.zeros(test.df), np.zeros((test.df, test.df))
     for members in strata:
-        sweep(stays, members, len(test.arms), weights, test.ties == "hypergeometric", score, covariance)
+        # Copied in order, since the sweep would otherwise wait for memory at every stay.
+        own = Stays(stays.stop[members], stays.rows.take(members, axis=0))
+        sweep(own, len(test.arms), weights, test.ties == "hypergeometric", score, covariance)
     return Score(score, covariance, count_events(stays, len(test.model.endpoints)))

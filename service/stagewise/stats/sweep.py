@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stagewise.stats.arrays import Floats, Ints, compiled
+from stagewise.stats.arrays import Floats, compiled
 from stagewise.stats.stays import (
     ARM,
     HIT,
@@ -20,21 +20,20 @@ from stagewise.stats.weights import UNWEIGHTED, WeightTable, weight_at
 @compiled
 def sweep(
     stays: Stays,
-    order: Ints,
     arms: int,
     weights: WeightTable,
     hypergeometric: bool,
     score: Floats,
     covariance: Floats,
 ) -> None:
-    """Add one stratum's terms to `score` and `covariance`, ordered by non-control arm, then endpoint."""
+    """Add the terms of one stratum's sorted stays to `score` and `covariance`, ordered by arm, then endpoint."""
     stop, rows = stays
     states = len(weights.kind)
     d = len(score) // (arms - 1)
     # at_risk[state, e, f, arm] counts those at risk for both e and f (e <= f); the last arm is the total.
     at_risk = np.zeros((states, d, d, arms + 1))
     in_first_state = 0
-    for i in order:
+    for i in range(len(stop)):
         if rows[i, IS_FIRST]:
             in_first_state += rows[i, STATE] == 0
             for e in range(d):
@@ -49,14 +48,13 @@ def sweep(
     # Weighted events at the current time among those at risk for e and f: for both (Q^2), for e, for f (Q).
     tied = np.zeros((states, d, d, 3))
     begin = 0
-    while begin < len(order):
-        time = stop[order[begin]]
+    while begin < len(stop):
+        time = stop[begin]
         finish = begin + 1
-        while finish < len(order) and stop[order[finish]] == time:
+        while finish < len(stop) and stop[finish] == time:
             finish += 1
 
-        for position in range(begin, finish):
-            i = order[position]
+        for i in range(begin, finish):
             state, hit, risk, target = rows[i, STATE], rows[i, HIT], rows[i, RISK], rows[i, NEXT_STATE]
             if hit == 0:
                 continue
@@ -74,14 +72,12 @@ def sweep(
                         tied[state, e, f, 1] += weight * (hit >> e & 1)
                         tied[state, e, f, 2] += weight * (hit >> f & 1)
 
-        for position in range(begin, finish):
-            i = order[position]
+        for i in range(begin, finish):
             if rows[i, HIT]:
                 add_covariance(at_risk, tied, rows[i, STATE], hypergeometric, covariance)
 
         if tracks_survival:
-            for position in range(begin, finish):
-                i = order[position]
+            for i in range(begin, finish):
                 if rows[i, STATE] == 0 and rows[i, NEXT_STATE] >= 0:
                     leaving[rows[i, NEXT_STATE]] += 1
             for target in range(states):
@@ -89,8 +85,7 @@ def sweep(
                     survival[target] *= 1 - leaving[target] / in_first_state
                     leaving[target] = 0
 
-        for position in range(begin, finish):
-            i = order[position]
+        for i in range(begin, finish):
             state, risk, arm = rows[i, STATE], rows[i, RISK], rows[i, ARM]
             stays_on = 1 - rows[i, IS_LAST]
             target, next_risk = rows[i, NEXT_STATE] * stays_on, rows[i, NEXT_RISK] * stays_on

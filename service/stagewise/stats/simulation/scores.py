@@ -31,7 +31,6 @@ def general_scores(
 ) -> None:
     """By the kernel of real analyses. Simulated times do not tie, so both tie rules agree."""
     rows = np.empty((keys.shape[1], moves.rows.shape[1]), dtype=np.int32)
-    order = np.arange(keys.shape[1])
     for trial, length in enumerate(lengths):
         bits = keys[trial]
         for i in range(length):
@@ -40,15 +39,8 @@ def general_scores(
             out.patients[trial] += rows[i, IS_FIRST]
             for e in range(out.events.shape[1]):
                 out.events[trial, e] += rows[i, HIT] >> e & 1
-        sweep(
-            Stays(bits.view(np.float64), rows),
-            order[:length],
-            arms,
-            weights,
-            False,
-            out.score[trial],
-            out.covariance[trial],
-        )
+        stays = Stays(bits[:length].view(np.float64), rows[:length])
+        sweep(stays, arms, weights, False, out.score[trial], out.covariance[trial])
 
 
 class FastPath(NamedTuple):
