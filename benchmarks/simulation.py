@@ -35,7 +35,7 @@ RPACT = (
     " accrualTime = c(0, 24), maxNumberOfSubjects = 500, plannedEvents = c(300, 480),"
     " maxNumberOfIterations = 10000, seed = 1)"
 )
-ROUNDS = 5
+ROUNDS = 9
 
 
 def seconds(work, clock=time.perf_counter):

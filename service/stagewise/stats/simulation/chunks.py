@@ -11,8 +11,8 @@ from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.simulation.tally import Rejections, Tally, claims_of, outcomes, tally_of
 from stagewise.stats.simulation.trials import run_batch
 
-# About a third of a second: long against the engine's bookkeeping, and little to lose in a crash.
-_EFFORT_OF_A_CHUNK = 6_000_000
+# About half a second: long against the engine's bookkeeping, and little to lose in a crash.
+_EFFORT_OF_A_CHUNK = 12_000_000
 _MOST_CHUNKS = 1000
 
 

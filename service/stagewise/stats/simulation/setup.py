@@ -18,7 +18,8 @@ from stagewise.stats.simulation.moves import Moves, moves_of
 from stagewise.stats.simulation.scores import FastPath, fast_path
 from stagewise.stats.stages import Design
 
-_STAYS_IN_A_BATCH = 200_000
+# Enough to make the Python around the kernels negligible, and few enough to notice a cancellation soon.
+_STAYS_IN_A_BATCH, _EFFORT_OF_A_BATCH = 800_000, 12_000_000
 _MOST_STAYS = 5_000_000
 # Each trial's own outlook needs the extension to about a hundredth of its range, not six digits.
 _RULE_CELLS = 32
@@ -43,7 +44,8 @@ class Setup:
     def batch_size(self) -> int:
         """It depends on the scenario alone, and so does every random number."""
         terms = self.adapter.hazards.shape[0] * self.design.test.df**2 / 8 if self.adapter else 0
-        return int(np.clip(_STAYS_IN_A_BATCH / (self.stays + terms), 1, 1000))
+        size = min(_STAYS_IN_A_BATCH / (self.stays + terms), _EFFORT_OF_A_BATCH / self.effort)
+        return int(np.clip(size, 1, 1000))
 
     @property
     def effort(self) -> float:
