@@ -106,10 +106,10 @@ def test_the_rule_keeps_the_level_under_a_truth_that_was_not_planned():
 
 
 def test_the_result_depends_on_the_seed_and_not_on_the_threads():
-    assert prepared(scenario(), 30_000)[1].chunks > 2
-    one = simulate(scenario(), 30_000, threads=1)
-    assert simulate(scenario(), 30_000, threads=3) == one
-    assert simulate(scenario(), 30_000, seed=2).rejection_rate != one.rejection_rate
+    assert prepared(scenario(), 50_000)[1].chunks > 2
+    one = simulate(scenario(), 50_000, threads=1)
+    assert simulate(scenario(), 50_000, threads=3) == one
+    assert simulate(scenario(), 50_000, seed=2).rejection_rate != one.rejection_rate
 
 
 def test_harm_a_skipped_rule_and_an_overtaken_look_are_reported():
