@@ -75,8 +75,5 @@ def within(pointer: str) -> Iterator[None]:
     try:
         yield
     except InvalidInput as error:
-        faults = [
-            f if f.pointer in (None, pointer) else replace(f, pointer=pointer + f.pointer)
-            for f in error.faults
-        ]
+        faults = [f if f.pointer is None else replace(f, pointer=pointer + f.pointer) for f in error.faults]
         raise InvalidInput(faults) from None

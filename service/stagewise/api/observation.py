@@ -56,12 +56,12 @@ def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
     route = getattr(scope.get("route"), "path_format", "unknown")
     method = scope["method"] if route != "unknown" and status != 405 else "other"
     fields: dict[str, object] = {"method": method, "route": route, "status": status}
+    timing = {}
     if scope.get("state", {}).get("is_unblinded") and status < 500:
         # Operators are blind. That an adaptation was asked for, or a stage refused, would tell them the result.
         fields = dict.fromkeys(fields, "unblinded")
-        REQUESTS.labels(**fields).inc()
     else:
-        REQUESTS.labels(**fields).inc()
         SECONDS.labels(method, route).observe(seconds)
-        fields["ms"] = round(seconds * 1000, 1)
-    log.info("request", extra={"fields": {"request_id": request_id, **fields}})
+        timing = {"ms": round(seconds * 1000, 1)}
+    REQUESTS.labels(**fields).inc()
+    log.info("request", extra={"fields": {"request_id": request_id, **fields, **timing}})

@@ -57,6 +57,7 @@ def analyze(
         cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
         request = parse(AnalysisRequest, {"design": protocol, "patients": found.patients, "cutoffs": cutoffs})
         checked, cohort, stages = analysed(request, limits)
+        description = None
         if report:
             from stagewise.reports.content import file_report
             from stagewise.reports.pages import closed_page
@@ -67,16 +68,17 @@ def analyze(
             whole = parse(Protocol, {"name": f"Analysis of {file.name[:150]}"} | fields)
             content = file_report(Progress(whole, checked, cohort, stages), found.report, limits)
             write_text(report, closed_page(content))
-        description = None if as_json else describe(test, cohort, stages[-1].tick)
-    if description is None:
-        typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
-    else:
-        _print_reading(found.report)
-        _print_stages(stages)
-        _print_endpoints(test.model, stages[-1], description)
-        told = {warning.code for warning in found.report.warnings}
-        warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
-        print_warnings({w.message: w for w in warnings if w.code not in told}.values())
+            description = content.description
+        if as_json:
+            typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
+            return
+        description = description or describe(test, cohort, stages[-1].tick)
+    _print_reading(found.report)
+    _print_stages(stages)
+    _print_endpoints(test.model, stages[-1], description)
+    told = {warning.code for warning in found.report.warnings}
+    warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
+    print_warnings({w.message: w for w in warnings if w.code not in told}.values())
 
 
 def _moment(text: str) -> Any:

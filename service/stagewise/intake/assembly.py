@@ -50,9 +50,8 @@ class Assembler:
         targets = {fact.target for subject in subjects.values() for fact in subject.facts}
         self.by_endpoint = columns.mapping.layout == "adtte" or not targets <= set(model.states)
         if self.by_endpoint:
-            _check_rebuildable(
-                model, test, set(columns.mapping.states) or (set() if columns.faults else targets)
-            )
+            given = set(columns.mapping.states) or (set() if columns.faults else targets)
+            _check_rebuildable(model, given, repeats=test.hits == "all" and bool(self.recurring))
 
     def course(self, subject: Subject) -> Course:
         course = Course(contact=max([subject.contact, *(fact.at for fact in subject.facts)]))
@@ -182,7 +181,7 @@ class Assembler:
         return []
 
 
-def _check_rebuildable(model: Model, test: LogRank, targets: set[str]) -> None:
+def _check_rebuildable(model: Model, targets: set[str], repeats: bool) -> None:
     if targets and (not targets <= set(model.endpoints) or len(targets) < len(model.endpoints)):
         raise invalid(
             "/mapping", f"Give either states, or every endpoint ({', '.join(model.endpoints)}) and no state."
@@ -192,7 +191,7 @@ def _check_rebuildable(model: Model, test: LogRank, targets: set[str]) -> None:
         for t in range(len(model.transitions))
         if not model.is_endpoint_transition(t)
     ]
-    if hidden or (test.hits == "all" and any(a in reachable_states(model, b) for a, b in model.transitions)):
+    if hidden or repeats:
         what = f"the transition {hidden[0]}" if hidden else "repeated hits"
         raise invalid(
             "/mapping", f"Times to endpoints cannot show {what}. Send a file with the states, and a mapping."

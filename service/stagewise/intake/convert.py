@@ -24,7 +24,7 @@ from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, Hidde
 from stagewise.schemas.patients import Cohort, Patient, check_count, to_cohort
 from stagewise.schemas.trials import PatientBatch
 from stagewise.settings import Limits
-from stagewise.stats.stays import count_events, stays_of
+from stagewise.stats.event_counts import pooled_events
 
 
 def convert(
@@ -145,7 +145,6 @@ def _place(columns: Columns, fault: Fault, places: list[tuple[int, list[tuple[in
 def _counts(cohort: Cohort, test: stats.LogRank) -> dict[str, Any]:
     histories, model = cohort.histories, test.model
     known, owner = stats.cut(histories, np.inf, test.unknown_state), histories.owner
-    events = count_events(stays_of(known.histories, model, test.hits), len(model.endpoints))
     hidden = (histories.times > histories.known_until[owner]) & np.isin(
         histories.targets, list(model.absorbing)
     )
@@ -154,7 +153,7 @@ def _counts(cohort: Cohort, test: stats.LogRank) -> dict[str, Any]:
         "clock": cohort.calendar.clock,
         "patients": len(cohort.ids),
         "patients_without_arm": len(cohort.without_arm),
-        "events": dict(zip(model.endpoints, events.tolist(), strict=True)),
+        "events": pooled_events(test, known.histories),
         "same_day_events": len(np.unique(owner[1:][tied])),
         "unknown_state": HiddenByUnknownState(
             patients=known.unknown_state_patients,

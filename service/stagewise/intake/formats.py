@@ -63,15 +63,11 @@ def _looks_like_json(text: str) -> bool:
 
 def _read_json(text: str) -> Table | list[Any]:
     first, _, rest = text.strip().replace("\r", "\n").partition("\n")
-    with within("/file"):
-        if (
-            rest.lstrip().startswith("[")
-            and first.rstrip().endswith("}")
-            and is_dataset_json(top := read_json(first))
-        ):
-            lines = [line for line in rest.split("\n") if line.strip()]
-            return read_dataset_json(top, [_read_line(line, number) for number, line in enumerate(lines, 1)])
-        document = read_json(text)
+    has_lines = rest.lstrip().startswith("[") and first.rstrip().endswith("}")
+    if has_lines and is_dataset_json(top := _document(first)):
+        lines = [line for line in rest.split("\n") if line.strip()]
+        return read_dataset_json(top, [_read_line(line, number) for number, line in enumerate(lines, 1)])
+    document = _document(text)
     if is_dataset_json(document):
         return read_dataset_json(document)
     if isinstance(document, dict) and document.keys() <= _BESIDE_PATIENTS:
@@ -79,6 +75,11 @@ def _read_json(text: str) -> Table | list[Any]:
     if not isinstance(document, list):
         raise bad_file('This JSON is neither Dataset-JSON nor of the form {"patients": [...]}.')
     return document
+
+
+def _document(text: str) -> Any:
+    with within("/file"):
+        return read_json(text)
 
 
 def _read_line(line: str, number: int) -> Any:

@@ -52,10 +52,10 @@ def run_look(database: Database, settings: Settings, trial_id: str) -> Outcome:
             with database.reading() as session:
                 due = _due(open_trial(session, settings, SYSTEM, trial_id, write=False))
             outcome: Outcome = due if isinstance(due, str) else change(_record)
-            change(lambda trial: _set_blocked(trial, None))
+            change(_unblock)
         except Refusal as refusal:
             blocked, outcome = Blocked(code=refusal.code, message=refusal.message), "blocked"
-            change(lambda trial: _set_blocked(trial, blocked))
+            change(lambda trial: _block(trial, blocked))
         change(_assess)
     except DATABASE_AWAY:
         raise
@@ -88,21 +88,23 @@ def _record(trial: OpenTrial) -> Outcome:
     return "recorded"
 
 
-def _set_blocked(trial: OpenTrial, blocked: Blocked | None) -> None:
+def _unblock(trial: OpenTrial) -> None:
+    trial.row.blocked = None
+
+
+def _block(trial: OpenTrial, blocked: Blocked) -> None:
     number, awaits = next_number(trial)
-    if blocked and (awaits or number is None):
+    if awaits or number is None:
         return
     # To show the block would reveal a plan that has not been released, or that a bound was crossed.
     is_public = plan_in_force(trial) == released_plan(trial) and not is_stopped(trial, recorded_stages(trial))
     shown = trial.row.blocked and Blocked.model_validate_json(trial.row.blocked).code
-    trial.row.blocked = blocked.model_dump_json() if blocked and is_public else None
-    if blocked is None:
-        return
+    trial.row.blocked = blocked.model_dump_json() if is_public else None
     details = {"number": number, "code": blocked.code}
     if audit.last_details(trial.session, trial.id, "look.blocked") != details:
         trial.log("look.blocked", reason=blocked.message, details=details)
     if is_public and blocked.code != shown:
-        announce(trial, "look.blocked", stage=number or 0)
+        announce(trial, "look.blocked", stage=number)
 
 
 def _assess(trial: OpenTrial) -> None:

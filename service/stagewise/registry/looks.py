@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from stagewise.errors import invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.recommendations import recommendations
@@ -55,7 +53,7 @@ def timing(trial: OpenTrial, plan: Plan, number: int, cohort: Cohort) -> Timing:
             "/schedule/lag_days", "A trial with numbers has no calendar, so it can have no lag. Set it to 0."
         )
     else:  # With no calendar, time has got as far as the data have.
-        today = tick(float(np.max(cohort.histories.entry + cohort.histories.end, initial=0.0)))
+        today = tick(float(cohort.histories.last_seen.max(initial=0.0)))
     return Timing(
         "due" if today >= cutoff + lag else "in_lag" if today >= cutoff else "not_reached",
         cutoff,

@@ -19,23 +19,23 @@ from stagewise.schemas.patients import Cohort
 from stagewise.schemas.plan import Plan, plan_origin, to_plan
 from stagewise.schemas.status import Blocked, Forecast, NextLook, StaleFollowUp, Status
 from stagewise.settings import UNLIMITED
+from stagewise.stats.event_counts import pooled_events
 from stagewise.stats.forecast import forecast_count
 from stagewise.stats.planning.schedule import AtEvents
-from stagewise.stats.stays import count_events, stays_of
 
 
 def trial_status(trial: OpenTrial) -> Status:
     cohort, test = cohort_of(trial, present(stored_patients(trial))), trial.design.test
     known = stats.cut(cohort.histories, np.inf, test.unknown_state).histories
-    events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints)).tolist()
+    events = pooled_events(test, known)
     return Status(
         patients=len(cohort.ids),
         patients_without_arm=len(cohort.without_arm),
-        events=dict(zip(test.model.endpoints, events, strict=True)),
+        events=events,
         stages_recorded=stages_recorded(trial),
         stages_planned=trial.design.sequential.stages,
         stale_follow_up=_stale_follow_up(cohort, test.model, trial.settings.stale_after_days),
-        next_look=_next_look(trial, cohort, known, events),
+        next_look=_next_look(trial, cohort, known, [*events.values()]),
         recommendations=recommendations(trial),
     )
 
@@ -79,7 +79,7 @@ def _forecast(
         return None
     origin = plan_origin(plan, trial.clock)
     known = replace(known, entry=known.entry - origin / calendar.ticks)
-    lost_after = calendar.ticks_in(trial.settings.stale_after_days) / calendar.ticks
+    lost_after = calendar.units_in(trial.settings.stale_after_days)
     each = [
         forecast_count(trial.design.test, known, planned.accrual, *pair, (0.05, 0.5, 0.95), lost_after)
         for pair in awaited
@@ -95,7 +95,9 @@ def _forecast(
 def _stale_follow_up(cohort: Cohort, model: stats.Model, days: float) -> StaleFollowUp:
     if not cohort.ids:
         return StaleFollowUp(as_of=None, after_days=days, patients=0, ids=[])
-    latest = tick(now().date()) if cohort.calendar.clock == "dates" else float(cohort.last_seen.max())
+    latest = (
+        tick(now().date()) if cohort.calendar.clock == "dates" else float(cohort.histories.last_seen.max())
+    )
     stale = cohort.stale(model, latest, days)
     return StaleFollowUp(
         as_of=cohort.calendar.moment(latest),

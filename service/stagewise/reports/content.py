@@ -19,7 +19,7 @@ from stagewise.schemas.mapping import FileReport
 from stagewise.schemas.observed import Progress
 from stagewise.schemas.trials import Protocol, RecordedStage
 from stagewise.settings import Settings
-from stagewise.stats.stays import count_events, stays_of
+from stagewise.stats.event_counts import pooled_events
 
 
 @dataclass(frozen=True)
@@ -119,8 +119,8 @@ def _quality(progress: Progress, settings: Settings) -> Quality:
     if len(progress.stages) > 1:
         before = progress.stages[-2]
         known = stats.cut(cohort.histories, before.tick, test.unknown_state).histories
-        events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints)).tolist()
-        revised = {name: now - then for (name, then), now in zip(before.events.items(), events, strict=True)}
+        events = pooled_events(test, known)
+        revised = {name: events[name] - then for name, then in before.events.items()}
     days = settings.stale_after_days
     return Quality(
         stale=len(cohort.stale(test.model, stage.tick, days)) if np.isfinite(stage.tick) else None,

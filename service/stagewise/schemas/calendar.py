@@ -34,6 +34,9 @@ class Calendar:
     def ticks_in(self, days: float) -> float:
         return days * self.ticks / DAYS[self.unit]
 
+    def units_in(self, days: float) -> float:
+        return self.ticks_in(days) / self.ticks
+
     def tick(self, moment: date | float, pointer: str) -> float:
         if clock_of(moment) != self.clock:
             form = "a date, YYYY-MM-DD" if self.clock == "dates" else f"a number of {self.unit}"

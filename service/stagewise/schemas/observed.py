@@ -71,7 +71,7 @@ def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settin
     assumptions, estimates, warnings = _assumptions(test, protocol.assumptions, choice, known)
     written = from_assumptions(assumptions, test)
     scenario = to_scenario(PowerRequest(design=protocol.design, assumptions=written, plan=plan), settings)
-    lost_after = calendar.ticks_in(settings.stale_after_days) / calendar.ticks
+    lost_after = calendar.units_in(settings.stale_after_days)
     outlook = ObservedOutlook(test, assumptions, known, interim.time, lost_after)
     planned = float(scenario.plan.accrual.entered(interim.time))
     if abs(len(known) - planned) > 0.1 * planned and interim.time < scenario.plan.accrual.duration:

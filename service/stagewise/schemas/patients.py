@@ -12,7 +12,6 @@ from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
 from stagewise.schemas.common import Caution, Day, Moment, Name, Number, Payload, cautions_about
 from stagewise.settings import Limits
-from stagewise.stats.arrays import Floats
 
 _DOUBTS = {
     "contact_after_final_state": "The last contact is after a final state such as death; follow-up ends there",
@@ -68,15 +67,12 @@ class Cohort:
         found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
         return cautions_about(found, _DOUBTS)
 
-    @property
-    def last_seen(self) -> Floats:
-        return self.histories.entry + self.histories.end
-
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
         """Those not in a final state and unseen for `days`, longest unseen first."""
+        last_seen = self.histories.last_seen
         ongoing = ~np.isin(self.histories.last_state, list(model.absorbing))
-        found = np.flatnonzero(ongoing & (self.last_seen < as_of - self.calendar.ticks_in(days)))
-        return [self.ids[i] for i in found[np.argsort(self.last_seen[found], kind="stable")]]
+        found = np.flatnonzero(ongoing & (last_seen < as_of - self.calendar.ticks_in(days)))
+        return [self.ids[i] for i in found[np.argsort(last_seen[found], kind="stable")]]
 
 
 def check_count(count: int, limits: Limits, pointer: str = "/patients") -> None:

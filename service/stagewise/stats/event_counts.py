@@ -1,4 +1,4 @@
-"""When a look by event count falls due, in real data."""
+"""Pooled event counts in real data, and when a look by event count falls due."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,13 @@ import numpy as np
 from stagewise.stats.arrays import Floats
 from stagewise.stats.histories import DECIMALS, Histories, cut
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import HIT, PATIENT, stays_of
+from stagewise.stats.stays import HIT, PATIENT, count_events, stays_of
+
+
+def pooled_events(test: LogRank, known: Histories) -> dict[str, int]:
+    """By endpoint, as the test counts them, in histories that have been cut."""
+    events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints))
+    return dict(zip(test.model.endpoints, events.tolist(), strict=True))
 
 
 def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:

@@ -38,7 +38,7 @@ def forecast_count(
     seen, exposure = count_events(stays, len(model.endpoints))[endpoint], float(histories.end.sum())
     if seen < FEWEST_EVENTS or exposure <= 0:
         return None
-    now = float((histories.entry + histories.end).max())
+    now = float(histories.last_seen.max())
     unseen = now - histories.entry - histories.end
     alive = ~np.isin(histories.last_state, list(model.absorbing))
     going_on = alive & (unseen <= lost_after)

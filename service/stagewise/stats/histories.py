@@ -57,6 +57,11 @@ class Histories:
         return np.repeat(np.arange(len(self)), np.diff(self.first))
 
     @property
+    def last_seen(self) -> Floats:
+        """On the trial's calendar."""
+        return self.entry + self.end
+
+    @property
     def last_state(self) -> Ints:
         state, moved = self.initial.copy(), np.diff(self.first) > 0
         state[moved] = self.targets[self.first[1:][moved] - 1]

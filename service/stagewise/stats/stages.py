@@ -77,7 +77,8 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
     scores = [*recorded, log_rank_score(test, known.histories)]
     score, covariance = np.array([s.score for s in scores]), np.array([s.covariance for s in scores])
     new_events = np.diff([s.events for s in scores], axis=0, prepend=0)[-1]
-    increment = Score(_increments(score)[-1], _increments(covariance)[-1], new_events)
+    score_increments, covariance_increments = _increments(score), _increments(covariance)
+    increment = Score(score_increments[-1], covariance_increments[-1], new_events)
     tests = intersections(bounds, len(test.model.endpoints), score, covariance)
     claims = _claims(tests, score, len(test.model.endpoints))
     log_p, rank = tests[-1].log_p.tolist(), int(tests[-1].rank[-1])
@@ -105,7 +106,7 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
             *_information_warnings(test, rank, log_p[-1]),
             *_data_warnings(test, known),
             *_decision_warnings(bounds, log_p, decision),
-            *_reversal_warnings(test, _increments(score), _increments(covariance)),
+            *_reversal_warnings(test, score_increments, covariance_increments),
         ),
     )
 

@@ -18,7 +18,6 @@ class MarkovCheck(NamedTuple):
     transition: int
     events: int
     score: float
-    variance: float
     statistic: float | None
     p_value: float | None
 
@@ -47,8 +46,6 @@ def _score_test(transition: int, spells: Spells) -> MarkovCheck:
         scale += float(entry @ entry)
     count = int(spells.event.sum())
     if variance <= 1e-10 * scale:
-        return MarkovCheck(transition, count, 0.0, 0.0, None, None)
+        return MarkovCheck(transition, count, 0.0, None, None)
     statistic = score**2 / variance
-    return MarkovCheck(
-        transition, count, score, variance, statistic, float(np.exp(log_p_value(statistic, 1)))
-    )
+    return MarkovCheck(transition, count, score, statistic, float(np.exp(log_p_value(statistic, 1))))

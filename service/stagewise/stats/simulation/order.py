@@ -1,4 +1,4 @@
-"""Sorting each simulated trial's keys, which is the largest part of its cost.
+"""Sorting each simulated trial's keys.
 
 Times are spread smoothly, so buckets put nearly all of them in place. On an AMD EPYC this is 1.6 (AVX2) to 3.5
 (AVX-512) times as fast as NumPy's sort.
