@@ -3,7 +3,7 @@ import pytest
 
 from stagewise.client import ApiError, Client
 from tests.support.files import DAYS, adtte
-from tests.support.patients import DESIGN
+from tests.support.patients import DESIGN, illness_death
 
 
 def client_of(service, lose_answers=0, **options):
@@ -38,3 +38,11 @@ def test_refusals_and_exhausted_retries_raise(service):
     assert caught.value.problem["errors"][0]["pointer"] == "/name"
     with pytest.raises(httpx.ReadTimeout):
         client_of(service, lose_answers=1, retries=0).status("none")
+
+
+def test_a_release_comes_back_with_its_warnings(service):
+    client = client_of(service)
+    trial_id = service.trial(DESIGN, illness_death(effect=0.2)).rpartition("/")[2]
+    assert client.record_stage(trial_id, {"number": 1, "cutoff": 18}).decision == "reject"
+    released = client.recommend(trial_id, {"recommendation": "continue"})
+    assert [warning.code for warning in released.warnings] == ["trial_stopped"]

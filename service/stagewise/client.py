@@ -12,7 +12,7 @@ import httpx
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from stagewise.schemas.status import Recommendation, Status
+from stagewise.schemas.status import Released, Status
 from stagewise.schemas.trials import Allocated, Imported, RecordedStage, Trial, Written, WrittenPatient
 
 Body = BaseModel | Mapping[str, Any]
@@ -119,5 +119,5 @@ class Client:
     def stages(self, trial_id: str) -> list[RecordedStage]:
         return [RecordedStage.model_validate(stage) for stage in self.items(f"/trials/{trial_id}/stages")]
 
-    def recommend(self, trial_id: str, recommendation: Body) -> Recommendation:
-        return self._post(Recommendation, f"/trials/{trial_id}/recommendations", recommendation)
+    def recommend(self, trial_id: str, recommendation: Body) -> Released:
+        return self._post(Released, f"/trials/{trial_id}/recommendations", recommendation)
