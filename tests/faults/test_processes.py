@@ -36,6 +36,18 @@ def test_two_replicas_start_at_once_and_race(start, database_url):
     assert Counter(response.status_code for response in responses) == {201: 1, 200: 19}
     assert len({response.text for response in responses}) == 1
 
+    # One Idempotency-Key, sent to both replicas at once, registers one trial.
+    headers = {"Authorization": clients[0].headers["authorization"], "Idempotency-Key": "one"}
+
+    def register(i, name="Once"):
+        return clients[i % 2].post("/v1/trials", json={"name": name, "design": DESIGN}, headers=headers)
+
+    responses = together(register, 10)
+    first = ok(register(1), 201)
+    assert all(response.status_code == 409 or ok(response, 201) == first for response in responses)
+    assert [t["name"] for t in ok(clients[0].get("/v1/trials"))["items"]].count("Once") == 1
+    refused(register(0, "Another"), 422)
+
     # Writers that each add one to a patient's follow-up lose nothing.
     ok(clients[0].put(f"{trial}/patients/shared", json=patient("shared")))
 
