@@ -5,8 +5,10 @@ from pathlib import Path
 
 from benchmarks.common import median_seconds, print_machine, r_seconds
 from stagewise import stats
-from stagewise.schemas.power import SampleSizeRequest, compute_sample_size
-from stagewise.schemas.sequential import SequentialDesign, compute_boundaries
+from stagewise.compute.power import compute_sample_size
+from stagewise.compute.sequential import compute_boundaries
+from stagewise.schemas.power import SampleSizeRequest
+from stagewise.schemas.sequential import SequentialDesign
 from stagewise.settings import Limits
 
 LIMITS = Limits()

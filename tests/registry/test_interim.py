@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from stagewise import stats
+from stagewise.compute.design import to_design
+from stagewise.compute.patients import to_cohort
 from stagewise.schemas.analysis import AnalysisRequest
-from stagewise.schemas.design import to_design
-from stagewise.schemas.patients import to_cohort
 from stagewise.settings import Limits
 from tests.support.patients import DESIGN, illness_death, patient
 from tests.support.scenarios import NO_EFFECT, RULE, assume, plan, scenario

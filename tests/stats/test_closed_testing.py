@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats as distributions
 
-from stagewise.schemas.analysis import AnalysisRequest, run_analysis
-from stagewise.schemas.simulation import simulated_trial
+from stagewise.compute.analysis import run_analysis
+from stagewise.compute.simulation import simulated_trial
+from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.settings import Limits
 from stagewise.stats import Boundary, Combination, Sequential, boundaries
 from stagewise.stats.sequential.closed import claimed, first_stage, intersections

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from stagewise.schemas.sequential import SequentialDesign, to_sequential
+from stagewise.compute.sequential import to_sequential
+from stagewise.schemas.sequential import SequentialDesign
 from stagewise.settings import Limits
 from stagewise.stats import boundaries
 from stagewise.stats.sequential.decisions import standing

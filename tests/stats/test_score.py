@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats as scipy_stats
 
-from stagewise.schemas.analysis import AnalysisRequest, run_analysis
+from stagewise.compute.analysis import run_analysis
+from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.settings import Limits
 from tests.support.definitions import random_trial, slow_score
 from tests.support.patients import survival

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from stagewise.compute.analysis import run_analysis
+from stagewise.compute.power import compute_power, to_scenario
+from stagewise.compute.simulation import simulated_trial
 from stagewise.errors import InvalidInput
-from stagewise.schemas.analysis import AnalysisRequest, run_analysis
-from stagewise.schemas.power import PowerRequest, compute_power, to_scenario
-from stagewise.schemas.simulation import simulated_trial
+from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.power import PowerRequest
 from stagewise.settings import Limits
 from stagewise.stats import cut, gather
 from stagewise.stats.planning.estimates import as_estimated, estimate

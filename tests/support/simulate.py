@@ -1,6 +1,7 @@
 """Simulations in the test's own process."""
 
-from stagewise.schemas.simulation import SimulationRequest, simulation_result, to_simulation
+from stagewise.compute.simulation import simulation_result, to_simulation
+from stagewise.schemas.simulation import SimulationRequest
 from stagewise.settings import Limits
 
 

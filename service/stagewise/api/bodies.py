@@ -6,9 +6,9 @@ from typing import Any
 from fastapi import Request
 from starlette.concurrency import run_in_threadpool
 
+from stagewise.compute.documents import read_json
+from stagewise.compute.patients import check_count
 from stagewise.errors import Refusal, TooLarge
-from stagewise.schemas.documents import read_json
-from stagewise.schemas.patients import check_count
 from stagewise.settings import Limits
 
 

@@ -10,9 +10,10 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
+from stagewise.compute.documents import fault_from
 from stagewise.errors import Fault, InvalidInput, Refusal
 from stagewise.registry.database import DATABASE_AWAY
-from stagewise.schemas.common import Result, fault_from
+from stagewise.schemas.common import Result
 
 MEDIA_TYPE = "application/problem+json"
 LISTED_FAULTS = 100

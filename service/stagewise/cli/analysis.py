@@ -33,12 +33,14 @@ def analyze(
     as_json: AsJson = False,
 ) -> None:
     """Analyse a file of patients."""
+    from stagewise.compute.analysis import analysed
+    from stagewise.compute.description import describe
+    from stagewise.compute.design import to_design
+    from stagewise.compute.documents import parse
     from stagewise.errors import Refusal, within
     from stagewise.intake.convert import convert
-    from stagewise.schemas.analysis import AnalysisRequest, analysed
-    from stagewise.schemas.common import parse
-    from stagewise.schemas.description import describe
-    from stagewise.schemas.design import Design, to_design
+    from stagewise.schemas.analysis import AnalysisRequest
+    from stagewise.schemas.design import Design
     from stagewise.schemas.mapping import FileAnalysis, FileMapping
 
     with plain_errors():
@@ -59,9 +61,9 @@ def analyze(
         checked, cohort, stages = analysed(request, limits)
         description = None
         if report:
+            from stagewise.compute.observed import Progress
             from stagewise.reports.content import file_report
             from stagewise.reports.pages import closed_page
-            from stagewise.schemas.observed import Progress
             from stagewise.schemas.trials import Protocol
 
             fields = {name: trial[name] for name in Protocol.model_fields if name in trial}
@@ -157,8 +159,9 @@ def plan(
     file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/sample-size.")], as_json: AsJson = False
 ) -> None:
     """Find the sample size for a design."""
-    from stagewise.schemas.common import parse
-    from stagewise.schemas.power import SampleSizeRequest, compute_sample_size
+    from stagewise.compute.documents import parse
+    from stagewise.compute.power import compute_sample_size
+    from stagewise.schemas.power import SampleSizeRequest
 
     with plain_errors():
         limits = read_settings()

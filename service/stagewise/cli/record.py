@@ -44,8 +44,8 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check an exported trial offline. Exits with 1 if it is not valid, and with 2 if it cannot be read."""
+    from stagewise.compute.documents import parse
     from stagewise.registry import verification
-    from stagewise.schemas.common import parse
     from stagewise.schemas.record import Export
 
     with plain_errors():

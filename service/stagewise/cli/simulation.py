@@ -27,8 +27,9 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Simulate a design on this machine."""
-    from stagewise.schemas.common import parse
-    from stagewise.schemas.simulation import SimulationRequest, simulation_result, to_simulation
+    from stagewise.compute.documents import parse
+    from stagewise.compute.simulation import simulation_result, to_simulation
+    from stagewise.schemas.simulation import SimulationRequest
 
     with plain_errors():
         limits = read_settings()

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from datetime import date
 from typing import TypeVar
 
+from stagewise.compute.cautions import some
 from stagewise.errors import Fault, InvalidInput
 from stagewise.intake import values
 from stagewise.intake.table import Cell, Table, bad_file, folded, text_of
 from stagewise.intake.values import Unreadable, is_missing
-from stagewise.schemas.common import some
 from stagewise.schemas.mapping import FileMapping
 from stagewise.settings import Limits
 

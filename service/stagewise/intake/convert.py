@@ -10,6 +10,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from stagewise import stats
+from stagewise.compute.cautions import cautions_about
+from stagewise.compute.documents import fault_from, parse
+from stagewise.compute.patients import Cohort, check_count, to_cohort
 from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.intake.assembly import DOUBTS, Assembler, Course
 from stagewise.intake.columns import Columns
@@ -19,9 +22,9 @@ from stagewise.intake.mappings import check_mapping, header_hints, named_columns
 from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
-from stagewise.schemas.common import Caution, cautions_about, fault_from, parse
+from stagewise.schemas.common import Caution
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
-from stagewise.schemas.patients import Cohort, Patient, check_count, to_cohort
+from stagewise.schemas.patients import Patient
 from stagewise.schemas.trials import PatientBatch
 from stagewise.settings import Limits
 from stagewise.stats.event_counts import pooled_events

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from stagewise.compute.documents import read_json
 from stagewise.errors import TooLarge, within
 from stagewise.intake.dataset_json import is_dataset_json, read_dataset_json
 from stagewise.intake.delimited import ASSUMED, decode, read_delimited
 from stagewise.intake.native import read_native
 from stagewise.intake.table import Table, bad_file
-from stagewise.schemas.documents import read_json
 from stagewise.schemas.mapping import FileMapping
 
 _NATIVE = {

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
+from stagewise.compute.cautions import some
 from stagewise.errors import invalid
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import Cell, bad_file, folded, text_of
 from stagewise.intake.values import Unreadable, read_number
 from stagewise.schemas.calendar import DAYS, TimeUnit, tick
-from stagewise.schemas.common import some
 from stagewise.stats import Model
 
 _UNITS: dict[str, TimeUnit] = {

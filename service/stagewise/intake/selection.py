@@ -2,11 +2,11 @@
 
 import re
 
+from stagewise.compute.patients import unknown_arm
 from stagewise.errors import Fault, InvalidInput, escape, invalid
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import folded, text_of
 from stagewise.intake.values import is_missing
-from stagewise.schemas.patients import unknown_arm
 from stagewise.stats import LogRank
 
 # Columns by which Rave and Castor mark a record as withdrawn, and the values that do.

@@ -7,12 +7,13 @@ from functools import lru_cache
 from dbos import DBOS, SetEnqueueOptions, SetWorkflowID
 from sqlalchemy import select
 
+from stagewise.compute.simulation import to_simulation
 from stagewise.errors import Refusal
 from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, context
 from stagewise.registry import simulations
 from stagewise.registry.database import DATABASE_AWAY
 from stagewise.registry.tables import SimulationRow
-from stagewise.schemas.simulation import SimulationStatus, to_simulation
+from stagewise.schemas.simulation import SimulationStatus
 from stagewise.settings import UNLIMITED
 from stagewise.stats.simulation.chunks import Simulation
 

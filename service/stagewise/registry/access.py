@@ -9,13 +9,13 @@ from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
 from stagewise import stats
+from stagewise.compute.design import to_design
 from stagewise.errors import NotFound
 from stagewise.registry import audit
 from stagewise.registry.database import lock
 from stagewise.registry.keys import Caller
 from stagewise.registry.tables import AuditRow, Evidence, ProtocolRow, TrialRow
 from stagewise.schemas.calendar import Clock
-from stagewise.schemas.design import to_design
 from stagewise.schemas.trials import Protocol
 from stagewise.settings import UNLIMITED, Settings
 

@@ -2,6 +2,7 @@
 
 import json
 
+from stagewise.compute.plan import plan_origin, to_plan
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
@@ -12,7 +13,7 @@ from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
 from stagewise.schemas.calendar import Calendar
 from stagewise.schemas.interim import TrialConditionalPowerRequest
-from stagewise.schemas.plan import Plan, plan_origin, to_plan
+from stagewise.schemas.plan import Plan
 from stagewise.schemas.trials import RecordedStage
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
 

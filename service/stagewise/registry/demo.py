@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy.orm import Session
 
+from stagewise.compute.simulation import to_simulation
 from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials, webhooks
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
@@ -17,7 +18,7 @@ from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
-from stagewise.schemas.simulation import SimulationRequest, to_simulation
+from stagewise.schemas.simulation import SimulationRequest
 from stagewise.schemas.status import RecommendationRequest
 from stagewise.schemas.trials import Protocol, StageRequest
 from stagewise.schemas.webhooks import WebhookRequest

@@ -1,11 +1,11 @@
 """Storing a converted file: all of it or none."""
 
+from stagewise.compute.cautions import cautions_about
 from stagewise.errors import InvalidInput
 from stagewise.intake.convert import without_positions
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.patients import plan_changes, store_changes
 from stagewise.registry.versions import present, stored_patients
-from stagewise.schemas.common import cautions_about
 from stagewise.schemas.mapping import Conversion, FileMapping
 from stagewise.schemas.trials import Imported
 

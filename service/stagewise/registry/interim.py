@@ -5,6 +5,13 @@ from typing import Any
 
 from sqlalchemy import func, select
 
+from stagewise.compute.observed import (
+    Progress,
+    Setting,
+    observed_conditional_power,
+    observed_recalculation,
+    setting_of,
+)
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
@@ -17,13 +24,6 @@ from stagewise.schemas.interim import (
     TrialConditionalPowerRequest,
     TrialRecalculation,
     TrialRecalculationRequest,
-)
-from stagewise.schemas.observed import (
-    Progress,
-    Setting,
-    observed_conditional_power,
-    observed_recalculation,
-    setting_of,
 )
 
 

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from stagewise.compute.patients import Cohort
+from stagewise.compute.plan import date_at, plan_origin, to_plan
 from stagewise.errors import invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.recommendations import recommendations
 from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.schemas.calendar import tick
-from stagewise.schemas.patients import Cohort
-from stagewise.schemas.plan import Plan, date_at, plan_origin, to_plan
+from stagewise.schemas.plan import Plan
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import event_ticks, reached_at
 from stagewise.stats.planning.schedule import AtEvents, fixed_time

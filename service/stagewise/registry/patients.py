@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from stagewise.compute.cautions import cautions_about
+from stagewise.compute.patients import Cohort, check_count, to_cohort, unknown_arm
 from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row
 from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.registry.versions import Stored, stored_patients
 from stagewise.schemas.calendar import tick
-from stagewise.schemas.common import cautions_about
-from stagewise.schemas.patients import Cohort, Patient, Transition, check_count, to_cohort, unknown_arm
+from stagewise.schemas.patients import Patient, Transition
 from stagewise.schemas.trials import (
     Allocated,
     AllocationBatch,

@@ -7,12 +7,13 @@ from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
 from stagewise import __version__
+from stagewise.compute.simulation import simulation_result
 from stagewise.errors import Conflict, NotFound, TooMuchQueued
 from stagewise.registry.database import lock
 from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.tables import ChunkRow, SimulationRow, stamp
 from stagewise.schemas.common import Page
-from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationStatus, simulation_result
+from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationStatus
 from stagewise.settings import Settings
 from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.tally import Tally

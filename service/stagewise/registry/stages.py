@@ -6,6 +6,9 @@ from datetime import date
 from itertools import compress
 
 from stagewise import __version__, stats
+from stagewise.compute.analysis import stage_result
+from stagewise.compute.cautions import cautions_about, some
+from stagewise.compute.patients import Cohort
 from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
@@ -14,10 +17,8 @@ from stagewise.registry.plans import check_running
 from stagewise.registry.tables import StageRow, now
 from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.registry.webhooks import announce
-from stagewise.schemas.analysis import stage_result
 from stagewise.schemas.calendar import clock_of, tick
-from stagewise.schemas.common import Caution, Page, cautions_about, some
-from stagewise.schemas.patients import Cohort
+from stagewise.schemas.common import Caution, Page
 from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
 
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.patients import Cohort
+from stagewise.compute.plan import plan_origin, to_plan
 from stagewise.errors import InvalidInput
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
@@ -15,8 +17,7 @@ from stagewise.registry.tables import now
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.versions import cohort_of, present, stored_patients
 from stagewise.schemas.calendar import Calendar, tick
-from stagewise.schemas.patients import Cohort
-from stagewise.schemas.plan import Plan, plan_origin, to_plan
+from stagewise.schemas.plan import Plan
 from stagewise.schemas.status import Blocked, Forecast, NextLook, StaleFollowUp, Status
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import pooled_events

@@ -5,6 +5,11 @@ import uuid
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from stagewise.compute.assumptions import to_assumptions
+from stagewise.compute.design import to_design
+from stagewise.compute.documents import parse
+from stagewise.compute.patients import to_cohort, unknown_arm
+from stagewise.compute.plan import plan_origin, to_plan, to_rule
 from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
 from stagewise.intake.mappings import check_mapping
 from stagewise.registry.access import OpenTrial
@@ -13,11 +18,8 @@ from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.plans import plan_in_force, released_plan
 from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
 from stagewise.registry.versions import present, stored_patients
-from stagewise.schemas.assumptions import to_assumptions
-from stagewise.schemas.common import Page, parse
-from stagewise.schemas.design import to_design
-from stagewise.schemas.patients import to_cohort, unknown_arm
-from stagewise.schemas.plan import Plan, plan_origin, to_plan, to_rule
+from stagewise.schemas.common import Page
+from stagewise.schemas.plan import Plan
 from stagewise.schemas.trials import Amendment, Protocol, Trial, TrialSummary
 from stagewise.settings import UNLIMITED, Limits, Settings
 from stagewise.stats.planning.moments import PlannedOutlook, look_times

@@ -9,15 +9,16 @@ import numpy as np
 from sqlalchemy import select
 
 from stagewise import __version__, stats
+from stagewise.compute.analysis import stage_result
+from stagewise.compute.design import to_design
+from stagewise.compute.patients import to_cohort
 from stagewise.errors import invalid
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.stages import in_cut
 from stagewise.registry.tables import EVIDENCE, Base
 from stagewise.registry.versions import data_hash, merge_versions, present
-from stagewise.schemas.analysis import StageResult, stage_result
-from stagewise.schemas.design import to_design
-from stagewise.schemas.patients import to_cohort
+from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.record import Export, Verification
 from stagewise.schemas.trials import Protocol
 from stagewise.settings import UNLIMITED

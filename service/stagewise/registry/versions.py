@@ -6,10 +6,11 @@ from typing import Any
 
 from sqlalchemy import select
 
+from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.tables import AllocationRow, PatientRow
-from stagewise.schemas.patients import Cohort, Patient, to_cohort
+from stagewise.schemas.patients import Patient
 from stagewise.settings import UNLIMITED
 
 _IDS_PER_QUERY = 5000

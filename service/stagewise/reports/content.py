@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.description import describe
+from stagewise.compute.observed import Progress
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.adaptations import adaptations
 from stagewise.registry.plans import plan_in_force
@@ -14,9 +16,8 @@ from stagewise.reports.extension import Extension, extension_of
 from stagewise.schemas.adaptations import Adaptation
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
-from stagewise.schemas.description import Description, describe
+from stagewise.schemas.description import Description
 from stagewise.schemas.mapping import FileReport
-from stagewise.schemas.observed import Progress
 from stagewise.schemas.trials import Protocol, RecordedStage
 from stagewise.settings import Settings
 from stagewise.stats.event_counts import pooled_events

@@ -4,15 +4,15 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from stagewise.errors import InvalidInput
-from stagewise.schemas.interim import TrialConditionalPower, TrialRecalculation
-from stagewise.schemas.observed import (
+from stagewise.compute.observed import (
     Progress,
     Setting,
     observed_conditional_power,
     observed_recalculation,
     setting_of,
 )
+from stagewise.errors import InvalidInput
+from stagewise.schemas.interim import TrialConditionalPower, TrialRecalculation
 from stagewise.schemas.plan import Plan, Rule
 from stagewise.settings import Settings
 from stagewise.stats.sequential.decisions import settled

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from stagewise import stats
+from stagewise.compute.inference import AMOUNTS, conditions, direction_of
 from stagewise.reports.formats import ratio
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.description import Description, EndpointDescription, EndpointOnArm
-from stagewise.schemas.inference import AMOUNTS, ComponentDirection, EndpointClaim, conditions, direction_of
+from stagewise.schemas.inference import ComponentDirection, EndpointClaim
 
 _WHY = {
     "state": "It compares only patients who are in the same state, and so leaves out all that a treatment does by "

@@ -5,7 +5,7 @@ from datetime import date
 from typing import Literal
 
 from stagewise.errors import invalid
-from stagewise.stats.histories import DECIMALS
+from stagewise.terms import DECIMALS
 
 TimeUnit = Literal["days", "weeks", "months", "years"]
 Clock = Literal["dates", "numbers"]

@@ -1,10 +1,9 @@
 """Building blocks of the payloads. Nothing is coerced: "5" is not a number and 20250107 is not a date."""
 
 import re
-from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import pairwise
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Generic, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -14,12 +13,10 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
-    ValidationError,
     WithJsonSchema,
 )
 
-from stagewise.errors import Fault, InvalidInput, escape
-from stagewise.stats.notice import Notice
+from stagewise.moved import keep_moved_names
 
 LARGEST = 1e9
 
@@ -109,26 +106,7 @@ class Caution(Result):
     message: str
 
 
-def cautions(notices: Sequence[Notice]) -> list[Caution]:
-    return [Caution(code=notice.code, message=notice.message) for notice in notices]
-
-
-def some(names: Sequence[str], shown: int = 10) -> str:
-    more = f" and {len(names) - shown} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more
-
-
-def cautions_about(patients: Mapping[str, Sequence[str]], messages: Mapping[str, str]) -> list[Caution]:
-    """One warning for each code that has patients."""
-    return [
-        Caution(code=code, message=f"{messages[code]}. {len(ids)} patient(s): {some(ids)}.")
-        for code, ids in sorted(patients.items())
-        if ids
-    ]
-
-
 _Item = TypeVar("_Item")
-_Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Page(Result, Generic[_Item]):
@@ -137,32 +115,4 @@ class Page(Result, Generic[_Item]):
     """Pass this as `cursor` for the next page; null on the last."""
 
 
-_ADVICE = {
-    "missing": "This field is required. Add it",
-    "extra_forbidden": "This field is not known. Check its spelling, or remove it",
-    "model_type": "Must be a JSON object",
-    "model_attributes_type": "Must be a JSON object",
-}
-
-
-def fault_from(error: Mapping[str, Any], location: Sequence[str | int], document: Any) -> Fault:
-    """Place a pydantic error in the document, dropping the parts of its location that name union members."""
-    pointer, patient, node = "", None, document
-    for depth, part in enumerate(location):
-        in_object = isinstance(node, dict) and part in node
-        if in_object or (isinstance(node, list) and isinstance(part, int) and part < len(node)):
-            node = node[part]
-            pointer += f"/{escape(part)}"
-            if depth == 1 and isinstance(node, dict) and isinstance(node.get("id"), str):
-                patient = node["id"][:200]
-        elif error["type"] in ("missing", "extra_forbidden") and depth == len(location) - 1:
-            pointer += f"/{escape(part)}"
-    message = _ADVICE.get(error["type"], error["msg"].removeprefix("Value error, "))
-    return Fault(message.rstrip(".") + ".", pointer, patient)
-
-
-def parse(model: type[_Model], document: Any) -> _Model:
-    try:
-        return model.model_validate(document)
-    except ValidationError as error:
-        raise InvalidInput([fault_from(e, e["loc"], document) for e in error.errors()]) from None
+keep_moved_names(__name__)

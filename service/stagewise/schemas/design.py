@@ -4,16 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from stagewise import stats
-from stagewise.errors import invalid, within
+from stagewise.moved import keep_moved_names
 from stagewise.schemas.calendar import TimeUnit
 from stagewise.schemas.common import Breaks, Count, Name, Payload
-from stagewise.schemas.sequential import SequentialDesign, to_sequential
-from stagewise.settings import Limits
-from stagewise.stats.histories import UnknownState
-from stagewise.stats.model import Hits
-from stagewise.stats.score import Ties
-from stagewise.stats.weights import Weight
+from stagewise.schemas.sequential import SequentialDesign
+from stagewise.terms import Hits, Ties, UnknownState
 
 Preset = Literal["illness_death", "single_event", "efficacy_toxicity"]
 
@@ -69,63 +64,4 @@ class Design(SequentialDesign):
     test: LogRankOptions = LogRankOptions()
 
 
-def to_design(design: Design, limits: Limits) -> stats.Design:
-    with within("/design"):
-        with within("/model"):
-            model = to_model(design.model, limits)
-            stats.check_endpoints(model, design.test.hits)
-        if len(design.arms) > limits.max_arms:
-            raise invalid("/arms", f"A design has at most {limits.max_arms} arms. Use fewer.")
-        if len(set(design.arms)) < len(design.arms):
-            raise invalid("/arms", "An arm is listed twice. Give each arm its own name.")
-        test = stats.LogRank(
-            model=model,
-            arms=tuple(design.arms),
-            hits=design.test.hits,
-            ties=design.test.ties,
-            weights=_weights(design.test.weights, model),
-            unknown_state=design.test.unknown_state,
-            min_events=design.test.min_events,
-        )
-        return stats.Design(test, to_sequential(design, limits))
-
-
-def to_model(model: Preset | StateModel, limits: Limits) -> stats.Model:
-    if isinstance(model, str):
-        return stats.PRESETS[model]
-    if len(model.states) > limits.max_states:
-        raise invalid("/states", f"A model has at most {limits.max_states} states. Merge some.")
-    if len(model.endpoints) > limits.max_endpoints:
-        raise invalid("/endpoints", f"A model has at most {limits.max_endpoints} endpoints. Use fewer.")
-    return stats.build_model(model.states, model.transitions, model.endpoints)
-
-
-def _weights(weights: list[TransitionWeight], model: stats.Model) -> tuple[Weight, ...]:
-    found: dict[int, Weight] = {}
-    for i, weight in enumerate(weights):
-        with within(f"/test/weights/{i}"):
-            transition = model.find_transition(weight.source, weight.to)
-            if transition in found:
-                raise invalid("", "This transition already has a weight. Give it one.")
-            if not model.is_endpoint_transition(transition):
-                raise invalid("", "This transition enters no endpoint, so a weight has no effect. Remove it.")
-            found[transition] = _weight(weight, transition, model)
-    return tuple(found.values())
-
-
-def _weight(weight: TransitionWeight, transition: int, model: stats.Model) -> Weight:
-    stepwise = weight.breaks is not None or weight.values is not None
-    if stepwise == (weight.rho is not None or weight.gamma is not None):
-        raise invalid("", "Give either `rho` and `gamma`, or `breaks` and `values`.")
-    if stepwise:
-        breaks, values = weight.breaks or [], weight.values or []
-        if len(values) != len(breaks) + 1:
-            raise invalid("/values", f"Give {len(breaks) + 1} value(s): one more than there are breaks.")
-        return stats.StepWeight(transition, tuple(breaks), tuple(values))
-    if model.transitions[transition][0] != 0:
-        raise invalid(
-            "",
-            f"Fleming-Harrington weights are allowed only out of '{model.states[0]}': later states start with "
-            "tiny risk sets, which raises the type I error. Use `breaks` and `values`.",
-        )
-    return stats.FlemingHarrington(transition, weight.rho or 0.0, weight.gamma or 0.0)
+keep_moved_names(__name__)

@@ -2,14 +2,10 @@
 
 from typing import Literal
 
-import numpy as np
-
-from stagewise import stats
+from stagewise.moved import keep_moved_names
 from stagewise.schemas.common import Result
-from stagewise.stats.sequential.closed import first_stage
 
 Direction = Literal["fewer_events", "more_events", "none"]
-AMOUNTS: dict[Direction, str] = {"fewer_events": "fewer", "more_events": "more", "none": "as many"}
 
 
 class ComponentDirection(Result):
@@ -73,76 +69,4 @@ class RejectionRegion(Result):
     """Why there is no boundary to draw."""
 
 
-def direction_of(score: float) -> Direction:
-    return "none" if abs(score) < 1e-9 else "fewer_events" if score < 0 else "more_events"
-
-
-def conditions(test: stats.LogRank, endpoint: str) -> dict[str, str]:
-    """What sets an endpoint's component apart from the ordinary log-rank test, as phrases."""
-    model, e = test.model, test.model.endpoints.index(endpoint)
-    inside = [(a in model.endpoint_states[e], b in model.endpoint_states[e]) for a, b in model.transitions]
-    found = {
-        "state": model.depends_on_state(e) and "among patients in the same state",
-        "weights": any(inside[w.transition] == (False, True) for w in test.weights)
-        and "with the design's weights",
-        "repeats": test.hits == "all" and (True, False) in inside and "counting repeated events",
-    }
-    return {reason: phrase for reason, phrase in found.items() if phrase}
-
-
-def component_direction(test: stats.LogRank, arm: str, endpoint: str, score: float) -> ComponentDirection:
-    direction, given = direction_of(score), conditions(test, endpoint).values()
-    reading = (
-        f"{arm} had {AMOUNTS[direction]} {endpoint} events {'as' if direction == 'none' else 'than'} expected"
-    )
-    if given:
-        reading += f", {', '.join(given)}. This is not the ordinary {endpoint} effect"
-    return ComponentDirection(arm=arm, endpoint=endpoint, direction=direction, reading=reading + ".")
-
-
-def endpoint_claims(test: stats.LogRank, stage: stats.Stage) -> list[EndpointClaim]:
-    claims = []
-    for endpoint, claim in zip(test.model.endpoints, stage.claims, strict=True):
-        by_arm = zip(test.arms[1:], claim.score, strict=True)
-        directions = [component_direction(test, arm, endpoint, score) for arm, score in by_arm]
-        alike = len({component.direction for component in directions}) == 1
-        claims.append(
-            EndpointClaim(
-                endpoint=endpoint,
-                rejected=claim.stage is not None,
-                stage=claim.stage,
-                direction=directions[0].direction if alike else "mixed",
-                directions=directions,
-            )
-        )
-    return claims
-
-
-def intersection_tests(design: stats.Design, stage: stats.Stage) -> list[IntersectionTest]:
-    combination = design.sequential.combination
-    return [
-        IntersectionTest(
-            endpoints=[design.test.model.endpoints[e] for e in test.endpoints],
-            statistic=test.statistic[-1],
-            df=test.df,
-            p_value=np.exp(test.log_p[-1]),
-            combined_statistic=combination.statistic(combination.evidence(test.log_p))[-1],
-            rejected_at=first_stage(test.standing.rejected),
-            stands_for_good=design.sequential.binding and bool(test.standing.futile[-1]),
-        )
-        for test in stage.intersections
-    ]
-
-
-def rejection_region(stage: stats.Stage) -> RejectionRegion:
-    region, score = stage.region, stage.increment.score
-    return RejectionRegion(
-        critical_statistic=region.statistic,
-        critical_p_value=region.p_value,
-        half_widths=list(region.half_widths),
-        ellipses=[
-            Ellipse(point=score[list(ellipse.components)].tolist(), **ellipse._asdict())
-            for ellipse in region.ellipses
-        ],
-        reason=region.reason,
-    )
+keep_moved_names(__name__)

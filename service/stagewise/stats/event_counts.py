@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from stagewise.stats.arrays import Floats
-from stagewise.stats.histories import DECIMALS, Histories, cut
+from stagewise.stats.histories import Histories, cut
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import HIT, PATIENT, count_events, stays_of
+from stagewise.terms import DECIMALS
 
 
 def pooled_events(test: LogRank, known: Histories) -> dict[str, int]:

@@ -3,17 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Literal
 
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.paths import Path
-
-UnknownState = Literal["censor", "carry_forward"]
-
-# Times are rounded so that 0.1 + 0.2 ties with 0.3.
-DECIMALS = 9
+from stagewise.terms import DECIMALS, UnknownState
 
 
 @dataclass(frozen=True, slots=True)

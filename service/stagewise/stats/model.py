@@ -4,14 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Literal
 
 import numpy as np
 
 from stagewise.errors import Fault, InvalidInput, escape, invalid
 from stagewise.stats.arrays import Ints
-
-Hits = Literal["first", "all"]
+from stagewise.terms import Hits
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,16 @@
 """The unscaled score and covariance of the multi-state log-rank test."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.histories import Histories, UnknownState
-from stagewise.stats.model import Hits, Model
+from stagewise.stats.histories import Histories
+from stagewise.stats.model import Model
 from stagewise.stats.stays import PATIENT, Stays, count_events, stays_of
 from stagewise.stats.sweep import sweep
 from stagewise.stats.weights import Weight, weight_table
-
-Ties = Literal["breslow", "hypergeometric"]
+from stagewise.terms import Hits, Ties, UnknownState
 
 
 @dataclass(frozen=True)

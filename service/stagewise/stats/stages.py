@@ -13,9 +13,10 @@ from stagewise.stats.notice import Notice
 from stagewise.stats.score import LogRank, Score, log_rank_score
 from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
 from stagewise.stats.sequential.closed import Intersection, claimed, first_stage, intersections
-from stagewise.stats.sequential.decisions import Decision, conditional_error, decide
+from stagewise.stats.sequential.decisions import conditional_error, decide
 from stagewise.stats.sequential.p_values import PValue, overall_p_value, repeated_p_value
 from stagewise.stats.sequential.region import Region, rejection_region
+from stagewise.terms import Decision
 
 # Below this many patients an arm, the test's level is noticeably above alpha.
 SMALL_ARM = 100

@@ -6,7 +6,8 @@ import numpy as np
 
 from stagewise.stats.arrays import Codes, Floats, Ints, compiled
 from stagewise.stats.histories import Histories
-from stagewise.stats.model import Hits, Model
+from stagewise.stats.model import Model
+from stagewise.terms import Hits
 
 # A stay is a row of small integers. The three *_RISK and HIT columns hold endpoints as bits.
 PATIENT, ARM, STATE, RISK, HIT, NEXT_STATE, NEXT_RISK, IS_FIRST, IS_LAST = range(9)

@@ -7,9 +7,12 @@ from functools import cache, partial
 from importlib import resources
 from typing import Any
 
-from stagewise.schemas.power import PowerRequest, SampleSizeRequest, compute_power, compute_sample_size
-from stagewise.schemas.sequential import SequentialDesign, compute_boundaries
-from stagewise.schemas.simulation import SimulationRequest, SimulationResult, simulation_result, to_simulation
+from stagewise.compute.power import compute_power, compute_sample_size
+from stagewise.compute.sequential import compute_boundaries
+from stagewise.compute.simulation import simulation_result, to_simulation
+from stagewise.schemas.power import PowerRequest, SampleSizeRequest
+from stagewise.schemas.sequential import SequentialDesign
+from stagewise.schemas.simulation import SimulationRequest, SimulationResult
 from stagewise.settings import UNLIMITED
 
 Row = dict[str, Any]

@@ -6,15 +6,12 @@ from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
 from stagewise.api.parameters import example
-from stagewise.schemas.analysis import Analysis, AnalysisRequest, run_analysis
-from stagewise.schemas.description import (
-    Description,
-    DescriptionRequest,
-    MarkovChecks,
-    run_description,
-    run_markov_checks,
-)
-from stagewise.schemas.sequential import Boundaries, SequentialDesign, compute_boundaries
+from stagewise.compute.analysis import run_analysis
+from stagewise.compute.description import run_description, run_markov_checks
+from stagewise.compute.sequential import compute_boundaries
+from stagewise.schemas.analysis import Analysis, AnalysisRequest
+from stagewise.schemas.description import Description, DescriptionRequest, MarkovChecks
+from stagewise.schemas.sequential import Boundaries, SequentialDesign
 
 router = guarded_router("", "Computation")
 

@@ -10,13 +10,14 @@ from starlette.datastructures import UploadFile as Upload
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, WRITERS, guarded_router, operation
 from stagewise.api.parameters import RunningTrialId
+from stagewise.compute.design import to_design
+from stagewise.compute.documents import parse, read_json
 from stagewise.errors import within
 from stagewise.intake.convert import convert
 from stagewise.registry import demo
 from stagewise.registry.imports import import_patients
-from stagewise.schemas.common import Payload, Reason, parse
-from stagewise.schemas.design import Design, to_design
-from stagewise.schemas.documents import read_json
+from stagewise.schemas.common import Payload, Reason
+from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping
 from stagewise.schemas.trials import Imported
 

@@ -6,23 +6,17 @@ from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
 from stagewise.api.parameters import example
-from stagewise.schemas.assumptions import FromMedians, MediansRequest, assumptions_from_medians
+from stagewise.compute.assumptions import assumptions_from_medians
+from stagewise.compute.interim import compute_conditional_power, compute_recalculation
+from stagewise.compute.power import compute_power, compute_sample_size
+from stagewise.schemas.assumptions import FromMedians, MediansRequest
 from stagewise.schemas.interim import (
     ConditionalPower,
     ConditionalPowerRequest,
     Recalculation,
     RecalculationRequest,
-    compute_conditional_power,
-    compute_recalculation,
 )
-from stagewise.schemas.power import (
-    PowerRequest,
-    PowerResult,
-    SampleSize,
-    SampleSizeRequest,
-    compute_power,
-    compute_sample_size,
-)
+from stagewise.schemas.power import PowerRequest, PowerResult, SampleSize, SampleSizeRequest
 
 router = guarded_router("", "Planning")
 

@@ -9,9 +9,10 @@ from fastapi.responses import HTMLResponse
 from stagewise.api.calls import Called
 from stagewise.api.guard import STATUS_READERS, guarded_router, operation
 from stagewise.api.parameters import StageNumber, TrialId
+from stagewise.compute.description import describe
 from stagewise.registry.stages import data_of_stage, stages_up_to
 from stagewise.reports import content
-from stagewise.schemas.description import Description, describe
+from stagewise.schemas.description import Description
 from stagewise.schemas.keys import UNBLINDED
 
 router = guarded_router("/trials/{trial_id}/stages/{number}", "Stages")

@@ -8,10 +8,11 @@ from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, example, showing
+from stagewise.compute.simulation import simulated_trial, to_simulation
 from stagewise.registry import demo, simulations
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.common import Name, Page
-from stagewise.schemas.simulation import SimulationJob, SimulationRequest, simulated_trial, to_simulation
+from stagewise.schemas.simulation import SimulationJob, SimulationRequest
 from stagewise.settings import UNLIMITED
 
 router = guarded_router("/simulations", "Simulation")

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stagewise import stats
+from stagewise.compute.inference import conditions
 from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, shortened, single_axes
 from stagewise.schemas.analysis import StageResult
-from stagewise.schemas.inference import Ellipse, conditions
+from stagewise.schemas.inference import Ellipse
 
 _REJECTS = "#f8e6e1"
 MOST_PAIRS = 6

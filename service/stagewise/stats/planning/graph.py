@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.stats.arrays import Ints
-from stagewise.stats.model import Hits, Model
+from stagewise.stats.model import Model
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import CENSORED, IS_LAST, NEXT_RISK, NEXT_STATE, RISK, STATE, Stays
+from stagewise.terms import Hits
 
 
 class Graph(NamedTuple):

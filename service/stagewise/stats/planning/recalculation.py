@@ -1,7 +1,6 @@
 """The rule that extends a trial at an interim look, by conditional power."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import scipy
@@ -13,11 +12,10 @@ from stagewise.stats.planning.power import Interim, Projection, project_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Look, Plan
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.decisions import decide, settled
+from stagewise.terms import Extend, Zone
 
-Zone = Literal["favourable", "promising", "capped", "unfavourable"]
 ZONES: tuple[Zone, ...] = ("favourable", "promising", "capped", "unfavourable")
 FAVOURABLE, PROMISING, CAPPED, UNFAVOURABLE = range(4)
-Extend = Literal["accrual", "follow_up"]
 
 _CURVE_POINTS = 21
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Literal
 
 import numpy as np
 import scipy
@@ -13,8 +12,7 @@ from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, Plan
 from stagewise.stats.sequential.boundaries import Bounds
-
-Unknown = Literal["patients", "accrual_duration", "follow_up"]
+from stagewise.terms import Unknown
 
 # The longest follow-up that is tried, in accrual durations.
 _LONGEST = 1000

@@ -5,15 +5,13 @@ The inverse normal test sums w * z; Fisher's sums -log p.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from stagewise.stats.arrays import Floats
-
-Method = Literal["inverse_normal", "fisher"]
+from stagewise.terms import Method
 
 
 @dataclass(frozen=True)

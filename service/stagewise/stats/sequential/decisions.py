@@ -1,7 +1,7 @@
 """What the p-values so far decide, and the chance of rejecting later."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +10,7 @@ from stagewise.stats.arrays import Flags
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.crossing import Running, stopping_probabilities
 from stagewise.stats.sequential.laws import NULL
-
-Decision = Literal["continue", "reject", "stop_for_futility", "not_rejected"]
+from stagewise.terms import Decision
 
 
 class Standing(NamedTuple):

@@ -1,24 +1,12 @@
 """The boundary families: classical shapes and alpha-spending functions."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from stagewise.stats.arrays import Floats
-
-Family = Literal[
-    "obrien_fleming",
-    "pocock",
-    "wang_tsiatis",
-    "haybittle_peto",
-    "spending_obrien_fleming",
-    "spending_pocock",
-    "spending_kim_demets",
-    "spending_hwang_shih_decani",
-    "spending_custom",
-]
+from stagewise.terms import Family
 
 HAYBITTLE_PETO_BOUND = 3.0
 

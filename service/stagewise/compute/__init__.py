@@ -1,0 +1,1 @@
+"""The stateless use cases: a payload in, a result out, through `stats`."""

@@ -1,0 +1,204 @@
+"""Descriptive estimates and the check of the Markov assumption."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.compute.design import to_design
+from stagewise.compute.patients import Cohort, to_cohort
+from stagewise.errors import invalid
+from stagewise.schemas.common import Caution
+from stagewise.schemas.description import (
+    Curve,
+    Description,
+    DescriptionRequest,
+    EndpointDescription,
+    EndpointOnArm,
+    MarkovCheck,
+    MarkovChecks,
+    Occupation,
+    OnArm,
+    OrdinaryLogRank,
+    TransitionDescription,
+    TransitionOnArm,
+)
+from stagewise.settings import Limits
+from stagewise.stats.arrays import Floats
+from stagewise.stats.describe import cox, markov, risk
+from stagewise.stats.describe.endpoints import describe_endpoint
+from stagewise.stats.describe.occupation import aalen_johansen
+from stagewise.stats.describe.transitions import describe_transitions, jumps_outside
+from stagewise.terms import UnknownState
+
+NOT_ADJUSTED = "Descriptive: unweighted, and not adjusted for the sequential design or for multiplicity."
+POOLED = "All patients"
+_CURVE_POINTS = 2000
+_MARKOV_LEVEL = 0.05
+
+
+def run_description(request: DescriptionRequest, limits: Limits) -> Description:
+    test, cohort, cutoff = _read(request, limits)
+    return describe(test, cohort, cutoff, pooled=bool(cohort.without_arm))
+
+
+def run_markov_checks(request: DescriptionRequest, limits: Limits) -> MarkovChecks:
+    test, cohort, cutoff = _read(request, limits)
+    known = _cut(cohort.histories, cutoff, test.unknown_state)
+    checks = _markov_checks(test.model, known)
+    return MarkovChecks(markov_checks=checks, warnings=[*_markov_warnings(checks), *cohort.warnings(cutoff)])
+
+
+def _read(request: DescriptionRequest, limits: Limits) -> tuple[stats.LogRank, Cohort, float]:
+    test, with_arms = to_design(request.design, limits).test, any(p.arm for p in request.patients)
+    cohort = to_cohort(request.patients, test, request.design.time_unit, limits, need_arms=with_arms)
+    cutoff = np.inf if request.cutoff is None else cohort.calendar.tick(request.cutoff, "/cutoff")
+    return test, cohort, cutoff
+
+
+def _cut(histories: stats.Histories, cutoff: float, unknown_state: UnknownState) -> stats.Histories:
+    known = stats.cut(histories, cutoff, unknown_state).histories
+    if not len(known):
+        raise invalid("/cutoff", "No patient had entered by this cut-off. Give a later one.")
+    return known
+
+
+def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool = False) -> Description:
+    """With `pooled`, the arms are erased first, so that nothing in the answer can depend on them."""
+    model, arms, histories = test.model, test.arms, cohort.histories
+    if pooled:
+        arms, histories = (POOLED,), replace(histories, arm=np.zeros_like(histories.arm))
+    known = _cut(histories, cutoff, test.unknown_state)
+    to_last_contact = _cut(histories, cutoff, "carry_forward")
+    marks, checks = _round_times(to_last_contact.end.max(initial=0.0)), _markov_checks(model, known)
+    return Description(
+        note=NOT_ADJUSTED,
+        cutoff=cohort.calendar.moment(cutoff) if np.isfinite(cutoff) else None,
+        time_unit=cohort.calendar.unit,
+        patients=dict(zip(arms, np.bincount(known.arm, minlength=len(arms)).tolist(), strict=True)),
+        at_risk_times=marks.tolist(),
+        endpoints=[
+            _endpoint(model, e, to_last_contact if model.is_final(e) else known, arms, marks)
+            for e in range(len(model.endpoints))
+        ],
+        transitions=_transitions(model, known, arms),
+        occupation=[_occupation(model, known, *pair) for pair in enumerate(arms)],
+        markov_checks=checks,
+        warnings=[*_markov_warnings(checks), *_jump_warnings(model, known), *cohort.warnings(cutoff)],
+    )
+
+
+def _round_times(longest: float) -> Floats:
+    """Up to seven, evenly spaced from 0."""
+    if longest <= 0:
+        return np.zeros(1)
+    steps = 10 ** np.floor(np.log10(longest / 7)) * np.array([1, 2, 3, 4, 5, 6, 10])
+    step = steps[np.argmax(steps > longest / 7)]
+    return np.asarray(np.round(np.arange(longest // step + 1) * step, 9))
+
+
+def _curve(curve: risk.Curve) -> Curve:
+    count = len(curve.times)
+    kept = np.linspace(0, count - 1, min(count, _CURVE_POINTS)).round().astype(int)
+    return Curve(times=curve.times[kept].tolist(), values=curve.values[kept].tolist())
+
+
+def _on_arm(arm: str, events: int, ratio: cox.HazardRatio | None) -> OnArm:
+    return OnArm(arm=arm, events=events, hazard_ratio=ratio and ratio.ratio, interval=ratio and ratio[1:])
+
+
+def _endpoint(
+    model: stats.Model, endpoint: int, known: stats.Histories, arms: tuple[str, ...], marks: Floats
+) -> EndpointDescription:
+    found = describe_endpoint(model, endpoint, known, arms, marks)
+    test = found.log_rank
+    return EndpointDescription(
+        endpoint=model.endpoints[endpoint],
+        events=found.events.sum(),
+        to_last_contact=model.is_final(endpoint),
+        competing_states=[model.states[s] for s in sorted(model.absorbing - model.endpoint_states[endpoint])],
+        arms=[
+            EndpointOnArm(
+                **dict(_on_arm(arms[arm], found.events[arm], found.hazard_ratios[arm])),
+                patients=found.patients[arm],
+                kaplan_meier=_curve(survival.curve),
+                at_risk=survival.at_risk.tolist(),
+                median=survival.median,
+                median_interval=survival.median_interval,
+            )
+            for arm, survival in enumerate(found.survival)
+        ],
+        log_rank=None
+        if test is None
+        else OrdinaryLogRank(
+            score=test.score.score.tolist(),
+            covariance=test.score.covariance.tolist(),
+            statistic=test.statistic,
+            df=test.df,
+            p_value=test.p_value,
+        ),
+    )
+
+
+def _transitions(
+    model: stats.Model, known: stats.Histories, arms: tuple[str, ...]
+) -> list[TransitionDescription]:
+    return [
+        TransitionDescription(
+            source=model.transition_names(transition)[0],
+            to=model.transition_names(transition)[1],
+            events=found.events.sum(),
+            exposure=found.exposure.sum(),
+            arms=[
+                TransitionOnArm(
+                    **dict(_on_arm(name, found.events[arm], found.hazard_ratios[arm])),
+                    exposure=found.exposure[arm],
+                    nelson_aalen=_curve(found.cumulative_hazards[arm]),
+                )
+                for arm, name in enumerate(arms)
+            ],
+        )
+        for transition, found in enumerate(describe_transitions(model, known, len(arms)))
+    ]
+
+
+def _occupation(model: stats.Model, known: stats.Histories, arm: int, name: str) -> Occupation:
+    times, shares = aalen_johansen(model, known, arm)
+    curves = [_curve(risk.Curve(times, share)) for share in shares.T]
+    return Occupation(arm=name, states=dict(zip(model.states, curves, strict=True)))
+
+
+def _markov_checks(model: stats.Model, known: stats.Histories) -> list[MarkovCheck]:
+    return [
+        MarkovCheck(
+            source=model.transition_names(check.transition)[0],
+            to=model.transition_names(check.transition)[1],
+            events=check.events,
+            score=check.score,
+            score_statistic=check.statistic,
+            p_value=check.p_value,
+        )
+        for check in markov.markov_checks(model, known)
+    ]
+
+
+def _markov_warnings(checks: list[MarkovCheck]) -> list[Caution]:
+    return [
+        Caution(
+            code="markov_doubt",
+            message=f"The hazard of {check.source} -> {check.to} seems to depend on when a patient entered "
+            f"'{check.source}' (p = {check.p_value:.2g}). The multi-state test assumes that it does not, "
+            "so its type I error and its claims on endpoints may not hold.",
+        )
+        for check in checks
+        if check.p_value is not None and check.p_value < _MARKOV_LEVEL
+    ]
+
+
+def _jump_warnings(model: stats.Model, known: stats.Histories) -> list[Caution]:
+    count = jumps_outside(model, known)
+    message = (
+        f"{count} jump(s) of several transitions at one time join two states that no single transition does. "
+        "They count for the endpoints and the state occupation, and under no transition."
+    )
+    return [Caution(code="jump_outside_model", message=message)] if count else []

@@ -1,0 +1,65 @@
+"""JSON text to a document, without the guesses that the standard parser makes, and a document to a payload."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from stagewise.errors import Fault, InvalidInput, escape, invalid
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        seen: set[str] = set()
+        for name, _ in pairs:
+            if name in seen:
+                raise invalid("", f"The field '{name[:200]}' is given twice in one object. Give it once.")
+            seen.add(name)
+    return fields
+
+
+def read_json(content: bytes | str) -> Any:
+    try:
+        return json.loads(content, object_pairs_hook=_without_repeats)
+    except InvalidInput:
+        raise
+    except json.JSONDecodeError as error:
+        raise invalid(
+            "", f"This is not JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+        ) from None
+    except (ValueError, RecursionError):
+        raise invalid("", "This is not JSON in UTF-8, or it is nested too deeply.") from None
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+_ADVICE = {
+    "missing": "This field is required. Add it",
+    "extra_forbidden": "This field is not known. Check its spelling, or remove it",
+    "model_type": "Must be a JSON object",
+    "model_attributes_type": "Must be a JSON object",
+}
+
+
+def fault_from(error: Mapping[str, Any], location: Sequence[str | int], document: Any) -> Fault:
+    """Place a pydantic error in the document, dropping the parts of its location that name union members."""
+    pointer, patient, node = "", None, document
+    for depth, part in enumerate(location):
+        in_object = isinstance(node, dict) and part in node
+        if in_object or (isinstance(node, list) and isinstance(part, int) and part < len(node)):
+            node = node[part]
+            pointer += f"/{escape(part)}"
+            if depth == 1 and isinstance(node, dict) and isinstance(node.get("id"), str):
+                patient = node["id"][:200]
+        elif error["type"] in ("missing", "extra_forbidden") and depth == len(location) - 1:
+            pointer += f"/{escape(part)}"
+    message = _ADVICE.get(error["type"], error["msg"].removeprefix("Value error, "))
+    return Fault(message.rstrip(".") + ".", pointer, patient)
+
+
+def parse(model: type[_Model], document: Any) -> _Model:
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        raise InvalidInput([fault_from(e, e["loc"], document) for e in error.errors()]) from None

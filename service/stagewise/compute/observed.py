@@ -1,0 +1,114 @@
+"""Conditional power and recalculation from a trial's own patients, as they stood at a stage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.compute.assumptions import from_assumptions, to_assumptions
+from stagewise.compute.interim import conditional_power_from, describe_estimates, recalculation_from
+from stagewise.compute.patients import Cohort
+from stagewise.compute.plan import plan_origin
+from stagewise.compute.power import Scenario, to_scenario
+from stagewise.errors import invalid
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.assumptions import Assumptions
+from stagewise.schemas.common import Caution
+from stagewise.schemas.interim import AssumptionsChoice, Basis, TrialConditionalPower, TrialRecalculation
+from stagewise.schemas.plan import Plan, Rule
+from stagewise.schemas.power import PowerRequest
+from stagewise.schemas.trials import Protocol
+from stagewise.settings import Settings
+from stagewise.stats.planning import hazards
+from stagewise.stats.planning.estimates import Estimates, as_estimated, estimate
+from stagewise.stats.planning.observed import ObservedOutlook
+from stagewise.stats.planning.power import Interim
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A trial up to the last of `stages`, with the patients from which that stage was cut."""
+
+    protocol: Protocol
+    design: stats.Design
+    cohort: Cohort
+    stages: Sequence[StageResult]
+
+
+@dataclass(frozen=True)
+class Setting:
+    scenario: Scenario
+    outlook: ObservedOutlook
+    interim: Interim
+    basis: Basis
+    warnings: list[Caution]
+
+
+def observed_conditional_power(setting: Setting) -> TrialConditionalPower:
+    found = conditional_power_from(setting.scenario, setting.outlook, setting.interim)
+    found.warnings.extend(setting.warnings)
+    return TrialConditionalPower(**dict(found), **dict(setting.basis))
+
+
+def observed_recalculation(setting: Setting, rule: Rule) -> TrialRecalculation:
+    found = recalculation_from(setting.scenario, setting.outlook, setting.interim, rule)
+    found.warnings.extend(setting.warnings)
+    return TrialRecalculation(**dict(found), **dict(setting.basis), assessment=0)
+
+
+def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settings: Settings) -> Setting:
+    protocol, test, cohort, stages = progress.protocol, progress.design.test, progress.cohort, progress.stages
+    calendar, origin = cohort.calendar, plan_origin(plan, cohort.calendar.clock)
+    known = stats.cut(cohort.histories, stages[-1].tick, test.unknown_state).histories
+    known = replace(known, entry=known.entry - origin / calendar.ticks)
+    interim = Interim(tuple(s.log_p_value for s in stages), (stages[-1].tick - origin) / calendar.ticks)
+
+    assumptions, estimates, warnings = _assumptions(test, protocol.assumptions, choice, known)
+    written = from_assumptions(assumptions, test)
+    scenario = to_scenario(PowerRequest(design=protocol.design, assumptions=written, plan=plan), settings)
+    lost_after = calendar.units_in(settings.stale_after_days)
+    outlook = ObservedOutlook(test, assumptions, known, interim.time, lost_after)
+    planned = float(scenario.plan.accrual.entered(interim.time))
+    if abs(len(known) - planned) > 0.1 * planned and interim.time < scenario.plan.accrual.duration:
+        message = (
+            f"{len(known)} patients had entered by the cut, against {planned:.0f} in the plan. The accrual still "
+            "to come is taken at the planned rate; give a `plan` to try another."
+        )
+        warnings.append(Caution(code="accrual_off_plan", message=message))
+    basis = Basis(
+        after_stage=len(stages),
+        assumptions_from=choice if isinstance(choice, str) else "given",
+        assumptions=written,
+        estimates=describe_estimates(test, estimates),
+        patients_going_on=len(outlook.going_on),
+        patients_lost=len(outlook.lost),
+    )
+    return Setting(scenario, outlook, interim, basis, warnings)
+
+
+def _assumptions(
+    test: stats.LogRank, planned: Assumptions | None, choice: AssumptionsChoice, known: stats.Histories
+) -> tuple[hazards.Assumptions, Estimates, list[Caution]]:
+    given = planned if isinstance(choice, str) else choice
+    if given is None and choice == "planned":
+        raise invalid(
+            "/assumptions", 'The trial was registered without assumptions. Give some, or "estimated".'
+        )
+    if given is None:
+        constant = hazards.Hazard((1.0,), ((1.0,),) * (len(test.arms) - 1))
+        sizes = np.maximum(np.bincount(known.arm, minlength=len(test.arms)), 1)
+        base = hazards.Assumptions((constant,) * len(test.model.transitions), tuple(sizes.tolist()))
+    else:
+        base = to_assumptions(given, test)
+    estimates = estimate(test, base, known)
+    if choice != "estimated":
+        return base, estimates, []
+    cells = [
+        f"{test.model.transition_label(t)} on {test.arms[arm]}" for arm, t in np.argwhere(~estimates.fitted)
+    ]
+    lacking = f"There are no events or no exposure for {', '.join(cells)}"
+    if cells and given is None:
+        raise invalid("/assumptions", f"{lacking}, and no planned value to fall back on. Give assumptions.")
+    warning = Caution(code="estimate_fallback", message=f"{lacking}; the planning values were kept there.")
+    return as_estimated(base, estimates), estimates, [warning] if cells else []

@@ -1,0 +1,203 @@
+"""The checks that turn patients into histories."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.compute.cautions import cautions_about
+from stagewise.errors import Fault, InvalidInput, invalid, within
+from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
+from stagewise.schemas.common import Caution
+from stagewise.schemas.patients import Patient
+from stagewise.settings import Limits
+
+_DOUBTS = {
+    "contact_after_final_state": "The last contact is after a final state such as death; follow-up ends there",
+    "ambiguous_order": "Transitions at one time fit the model in several orders; the states' order was used",
+    "no_follow_up": "There is no follow-up after entry",
+    "future_date": "A date lies in the future",
+    "long_follow_up": "Follow-up is longer than 100 years; check the dates and the unit",
+    "starts_in_final_state": "The initial state is final, so there is no time at risk",
+    "missing_stratum": "Others have a stratum and these have none; they form a stratum of their own",
+}
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Checked patients. A patient without an arm is counted in the first, which pooled figures ignore."""
+
+    ids: list[str]
+    histories: stats.Histories
+    calendar: Calendar
+    without_arm: list[int]
+    doubts: dict[str, list[int]]
+
+    def warnings(self, cutoff: float = np.inf) -> list[Caution]:
+        entered = self.histories.entry <= cutoff
+        found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
+        return cautions_about(found, _DOUBTS)
+
+    def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
+        """Those not in a final state and unseen for `days`, longest unseen first."""
+        last_seen = self.histories.last_seen
+        ongoing = ~np.isin(self.histories.last_state, list(model.absorbing))
+        found = np.flatnonzero(ongoing & (last_seen < as_of - self.calendar.ticks_in(days)))
+        return [self.ids[i] for i in found[np.argsort(last_seen[found], kind="stable")]]
+
+
+def check_count(count: int, limits: Limits, pointer: str = "/patients") -> None:
+    if count > limits.max_patients:
+        raise invalid(
+            pointer, f"A trial or request holds at most {limits.max_patients} patients, not {count}."
+        )
+
+
+def to_cohort(
+    patients: Sequence[Patient],
+    test: stats.LogRank,
+    unit: TimeUnit,
+    limits: Limits,
+    *,
+    clock: Clock | None = None,
+    need_arms: bool = True,
+) -> Cohort:
+    """Check every patient and report every fault. The first patient sets the clock unless it is given."""
+    check_count(len(patients), limits)
+    calendar = Calendar(clock or (_clock_used(patients[0]) if patients else "numbers"), unit)
+    histories, seen = [], set()
+    faults: list[Fault] = []
+    doubts: dict[str, list[int]] = defaultdict(list)
+    stratified = any(patient.stratum for patient in patients)
+    for i, patient in enumerate(patients):
+        found = _field_faults(patient, test, calendar, limits, need_arms)
+        if patient.id in seen:
+            found.append(("/id", "This id is repeated. Give each patient once, with all their transitions."))
+        seen.add(patient.id)
+        if not found:
+            try:
+                histories.append(history := _history(patient, test))
+            except InvalidInput as error:
+                found = [(fault.pointer or "", fault.message) for fault in error.faults]
+            else:
+                for code in _doubts(patient, history, test.model, calendar, stratified):
+                    doubts[code].append(i)
+        faults += [Fault(message, f"/patients/{i}{pointer}", patient.id) for pointer, message in found]
+    if faults:
+        raise InvalidInput(faults)
+    return Cohort(
+        ids=[patient.id for patient in patients],
+        histories=stats.gather(histories, calendar.ticks),
+        calendar=calendar,
+        without_arm=[i for i, patient in enumerate(patients) if patient.arm is None],
+        doubts=dict(doubts),
+    )
+
+
+def _clock_used(patient: Patient) -> Clock:
+    if patient.entry is None and (patient.last_contact or any(t.date for t in patient.transitions)):
+        return "dates"
+    return clock_of(patient.entry)
+
+
+def unknown_arm(arm: str, test: stats.LogRank) -> str:
+    return f"'{arm}' is not an arm of the design. Use one of: {', '.join(test.arms)}."
+
+
+def _field_faults(
+    patient: Patient, test: stats.LogRank, calendar: Calendar, limits: Limits, need_arms: bool
+) -> list[tuple[str, str]]:
+    faults = []
+    if patient.arm is None:
+        if need_arms:
+            faults.append(("/arm", f"The arm is missing. Give one of: {', '.join(test.arms)}."))
+    elif patient.arm not in test.arms:
+        faults.append(("/arm", unknown_arm(patient.arm, test)))
+    if len(patient.transitions) > limits.max_transitions:
+        return [*faults, ("/transitions", f"A patient has at most {limits.max_transitions} transitions.")]
+    states = [(f"/transitions/{i}/to", t.to) for i, t in enumerate(patient.transitions)]
+    for pointer, state in [("/initial_state", patient.initial_state), *states]:
+        if state is not None and state not in test.model.states:
+            faults.append((pointer, f"'{state}' is not a state. Use one of: {', '.join(test.model.states)}."))
+    return faults + _time_faults(patient, calendar)
+
+
+def _time_faults(patient: Patient, calendar: Calendar) -> list[tuple[str, str]]:
+    dated = calendar.clock == "dates"
+    usage = (
+        "This trial uses dates: give `entry`, each transition's `date` and `last_contact` as YYYY-MM-DD."
+        if dated
+        else "This trial uses numbers: give `entry`, each transition's `time` and `follow_up` "
+        f"in {calendar.unit}."
+    )
+    if clock_of(patient.entry) != calendar.clock:
+        return [("/entry", usage)]
+    faults = []
+    moments: list[tuple[str, date | float | None]] = [
+        ("/last_contact", patient.last_contact),
+        ("/follow_up", patient.follow_up),
+        ("/state_known_until", patient.state_known_until),
+    ]
+    for i, transition in enumerate(patient.transitions):
+        moments += [(f"/transitions/{i}/date", transition.date), (f"/transitions/{i}/time", transition.time)]
+        if transition.date is None and transition.time is None:
+            faults.append((f"/transitions/{i}", f"The transition has no time. {usage}"))
+    for pointer, moment in moments:
+        if moment is None:
+            continue
+        if clock_of(moment) != calendar.clock:
+            faults.append((pointer, usage))
+        elif _since_entry(patient, moment) < 0:
+            faults.append((pointer, f"{moment} is before the patient's entry. Correct one of the two."))
+    return faults
+
+
+def _since_entry(patient: Patient, moment: date | float | None) -> float:
+    if isinstance(moment, date) and isinstance(patient.entry, date):
+        return float((moment - patient.entry).days)
+    return tick(moment or 0.0)
+
+
+def _last_contact(patient: Patient) -> float:
+    return _since_entry(patient, patient.last_contact or patient.follow_up)
+
+
+def _history(patient: Patient, test: stats.LogRank) -> stats.History:
+    states = test.model.states
+    initial = states.index(patient.initial_state) if patient.initial_state else 0
+    moves = [(_since_entry(patient, t.date or t.time), states.index(t.to)) for t in patient.transitions]
+    with within("/transitions"):
+        path = stats.order_path(test.model, initial, moves)
+    end = path.times[-1] if moves else 0.0
+    if (path.targets[-1] if moves else initial) not in test.model.absorbing:
+        end = max(end, _last_contact(patient))
+    known = patient.state_known_until
+    return stats.History(
+        arm=test.arms.index(patient.arm) if patient.arm else 0,
+        path=path,
+        end=end,
+        entry=tick(patient.entry or 0.0),
+        initial=initial,
+        stratum=patient.stratum,
+        known_until=np.inf if known is None else _since_entry(patient, known),
+    )
+
+
+def _doubts(
+    patient: Patient, history: stats.History, model: stats.Model, calendar: Calendar, stratified: bool
+) -> list[str]:
+    checks = {
+        "contact_after_final_state": _last_contact(patient) > history.end,
+        "ambiguous_order": history.path.ambiguous,
+        "no_follow_up": history.end == 0 and not history.path.times,
+        # A day's grace, for sites east of here.
+        "future_date": calendar.clock == "dates"
+        and history.entry + history.end > date.today().toordinal() + 1,
+        "long_follow_up": history.end > calendar.ticks_in(36_525),
+        "starts_in_final_state": history.initial in model.absorbing,
+        "missing_stratum": stratified and patient.stratum is None,
+    }
+    return [code for code, holds in checks.items() if holds]

@@ -1,0 +1,143 @@
+"""Preparing a simulation, describing its result, and drawing one trial again."""
+
+import numpy as np
+
+from stagewise import __version__
+from stagewise.compute.assumptions import to_assumptions
+from stagewise.compute.cautions import cautions
+from stagewise.compute.plan import to_rule
+from stagewise.compute.power import to_scenario
+from stagewise.errors import NotFound, invalid
+from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.common import Caution
+from stagewise.schemas.patients import Patient, Transition
+from stagewise.schemas.simulation import (
+    EndpointPower,
+    SimulatedStage,
+    SimulationRequest,
+    SimulationResult,
+    Spread,
+)
+from stagewise.settings import Limits
+from stagewise.stats.planning.recalculation import ZONES
+from stagewise.stats.simulation.chunks import Simulation
+from stagewise.stats.simulation.setup import prepare
+from stagewise.stats.simulation.tally import Tally
+from stagewise.stats.simulation.trials import histories_of, run_batch
+from stagewise.stats.stages import small_trial_warnings
+
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
+    if request.runs > limits.max_runs:
+        raise invalid("/runs", f"A simulation has at most {limits.max_runs} runs. Ask for fewer.")
+    if request.rule_after_stage and not request.rule:
+        raise invalid("/rule_after_stage", "There is no `rule` to apply. Add one, or remove this.")
+    scenario, truth = to_scenario(request, limits), request.true_assumptions
+    setup = prepare(
+        scenario.design,
+        scenario.assumptions,
+        scenario.plan,
+        truth=to_assumptions(truth, scenario.design.test, "/true_assumptions") if truth else None,
+        rule=to_rule(request.rule) if request.rule else None,
+        rule_after=request.rule_after_stage,
+        clock_restarts=request.true_clock == "since_transition",
+        max_patients=limits.max_patients,
+    )
+    return Simulation(setup, request.runs, request.seed)
+
+
+def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
+    setup, test = simulation.setup, simulation.setup.design.test
+
+    def spread(name: str) -> Spread:
+        quantiles = zip(map(str, _LEVELS), tally.quantiles(name, _LEVELS), strict=True)
+        return Spread(mean=tally.mean(name), quantiles=dict(quantiles))
+
+    def endpoint(e: int) -> EndpointPower:
+        name = f"claimed {e}"
+        fewer = tally.share(f"claimed fewer {e}")
+        return EndpointPower(
+            power=tally.share(name), standard_error=tally.error(name), with_fewer_events=fewer
+        )
+
+    def stage(i: int) -> SimulatedStage:
+        reached = tally.sums[f"reached {i}"]
+        return SimulatedStage(
+            number=i + 1,
+            reached=tally.share(f"reached {i}"),
+            reject_probability=tally.share(f"rejected {i}"),
+            futility_probability=tally.share(f"futile {i}"),
+            sparse=tally.share(f"sparse {i}"),
+            mean_time=tally.sums[f"time {i}"] / reached if reached else None,
+        )
+
+    return SimulationResult(
+        runs=simulation.runs,
+        seed=simulation.seed,
+        software_version=__version__,
+        rejection_rate=tally.share("rejected"),
+        standard_error=tally.error("rejected"),
+        endpoints={name: endpoint(e) for e, name in enumerate(test.model.endpoints)},
+        mean_accrual_duration=tally.mean("accrual_duration"),
+        stages=[stage(i) for i in range(len(setup.plan.looks))],
+        sparse_rate=tally.share("sparse"),
+        patients=spread("patients"),
+        events={name: spread(f"events {e}") for e, name in enumerate(test.model.endpoints)},
+        accrual_duration=spread("accrual_duration"),
+        duration=spread("duration"),
+        rule_after_stage=setup.rule_after or None,
+        zones={zone: tally.share(f"zone {zone}") for zone in ZONES} if setup.adapter else None,
+        extension=spread("extension") if tally.histograms["extension"] else None,
+        warnings=_warnings(simulation, tally),
+    )
+
+
+def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
+    setup = simulation.setup
+    sizes = np.bincount(setup.planned.arm, minlength=len(setup.design.test.arms))
+    shares = {
+        "sparse_stage": (tally.share("sparse"), "had a stage with fewer new events than min_events"),
+        "count_not_reached": (
+            tally.share("count_missed"),
+            "never reached an event count, and looked once accrual and events had ended",
+        ),
+        "look_overtaken": (
+            tally.share("overtaken"),
+            "had a look fall due before the one before it, which left it empty",
+        ),
+        "rule_not_applied": (
+            tally.share("rule_skipped"),
+            "kept their plan, as accrual had closed by the interim look",
+        ),
+    }
+    return cautions([*small_trial_warnings(sizes), *setup.warnings]) + [
+        Caution(code=code, message=f"{100 * share:.3g}% of the trials {what}.")
+        for code, (share, what) in shares.items()
+        if share
+    ]
+
+
+def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int) -> AnalysisRequest:
+    """Run `run`, counted from 1, drawn again from the seed."""
+    if run > simulation.runs:
+        raise NotFound("run-not-found", f"The simulation has {simulation.runs} runs.")
+    setup, test = simulation.setup, simulation.setup.design.test
+    number, trial = divmod(run - 1, setup.batch_size)
+    batch = run_batch(setup, simulation.seed, number, trial + 1)
+    patients = [
+        Patient.model_construct(
+            id=str(i),
+            arm=test.arms[history.arm],
+            entry=history.entry,
+            transitions=[
+                Transition.model_construct(to=test.model.states[target], time=time)
+                for time, target in zip(history.path.times, history.path.targets, strict=True)
+            ],
+            follow_up=history.end,
+        )
+        for i, history in enumerate(histories_of(setup, batch, trial), 1)
+    ]
+    cutoffs = batch.times[trial, : batch.stages[trial]].tolist()
+    return AnalysisRequest.model_construct(design=request.design, patients=patients, cutoffs=cutoffs)
