@@ -6,10 +6,10 @@ PIP = $(BIN)/pip install --quiet --disable-pip-version-check --constraint constr
 
 .PHONY: run test test-install lint openapi pins
 
-run: $(VENV)/installed $(VENV)/kernels
+run: $(VENV)/installed
 	STAGEWISE_DATABASE_URL=sqlite:///demo.db $(BIN)/stagewise serve --demo --port $(PORT)
 
-test: $(VENV)/installed-dev $(VENV)/kernels
+test: $(VENV)/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
 
 test-install: $(VENV)/installed-dev
@@ -41,8 +41,3 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	@touch $@ $(VENV)/installed
-
-# numba's cache does not notice that a kernel's callee in another file has changed.
-$(VENV)/kernels: $(shell find service/stagewise/stats -name '*.py') | $(BIN)/pip
-	@find service -name '*.nb[ic]' -delete
-	@touch $@
