@@ -16,7 +16,7 @@ def test_the_reference_designs_match_rpact(stateless):
 
 
 def test_extreme_designs(stateless):
-    # From the shared awkward-input.md; rpact 3.3.4 gives infinity and 2.021075 for two of these.
+    # rpact 3.3.4 gives infinity and 2.021075 for two of these.
     def bounds(**design):
         return ok(stateless.post("/v1/boundaries", json=SPENDING | design))["critical_values"]
 
