@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from tests.support.patients import DESIGN, survival
 from tests.support.service import ok
 from tests.support.shared import ROOT
 
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.install
 
 
 @pytest.fixture
-def programs(tmp_path):
+def programs(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)  # It could hide the installed package.
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "environment"], check=True)
     return tmp_path / "environment/bin"
 
@@ -36,6 +38,37 @@ def test_a_wheel(start, programs, tmp_path):
 def test_pip_install_from_git(start, programs):
     subprocess.run([programs / "pip", "install", "-q", f"git+{ROOT.as_uri()}"], check=True)
     check_serves(start, programs)
+
+
+def test_an_upgrade_runs_the_new_statistics(start, programs, tmp_path):
+    """pip leaves the cache behind, and the kernel that calls `weight_at` is in a file that does not change."""
+    source = tmp_path / "source"
+    for folder in ("service", "migrations"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / file, source)
+    weights = [{"from": "alive", "to": "dead", "breaks": [5], "values": [2, 1]}]
+    design = DESIGN | {"model": "single_event", "test": {"weights": weights}}
+
+    def install_and_score():
+        subprocess.run(
+            [programs / "pip", "install", "-q", "-c", ROOT / "constraints.txt", source], check=True
+        )
+        server = start(command=(programs / "stagewise", "serve", "--port", "0"))
+        body = {"design": design, "patients": survival([3], [-8])}
+        (stage,) = ok(server.statistician.post("/v1/analyses", json=body))["stages"]
+        server.stop()
+        return stage["score"]
+
+    # By hand: one control death with one patient of each arm at risk scores -1/2 of its weight.
+    assert install_and_score() == [-1]
+    assert list(programs.parent.rglob("*.nbc"))
+    package = source / "service/stagewise"
+    (module,) = [path for path in package.rglob("*.py") if "def weight_at(" in path.read_text()]
+    module.write_text(module.read_text() + "\n@compiled\ndef weight_at(*arguments):\n    return 3.0\n")
+    version = package / "__init__.py"
+    version.write_text(re.sub(r'__version__ = ".*"', '__version__ = "999"', version.read_text()))
+    assert install_and_score() == [-1.5]
 
 
 def test_the_dockerfiles_steps(start, programs, tmp_path):
