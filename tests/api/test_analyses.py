@@ -134,6 +134,24 @@ def test_an_unknown_state_follows_the_designs_rule(last, rule, deaths):
     assert stage["unknown_state"] == {"patients": 1, "later_events": 1}
 
 
+def test_the_covariance_is_centred_on_each_endpoints_own_risk_set(last):
+    model = {
+        "states": ["well", "a", "b", "dead"],
+        "transitions": [["well", "a"], ["a", "well"], ["well", "b"], ["b", "well"], ["well", "dead"]],
+        "endpoints": {"A": ["a", "dead"], "B": ["b", "dead"]},
+    }
+    patients = [
+        patient("dies", dead=5),
+        patient("was in a", "experimental", 9, a=1, well=2),
+        patient("was in b", "experimental", 9, b=3, well=4),
+        patient("stays well", "experimental", 9),
+    ]
+    # By hand. Only the death hits both. Then 2/3 of each endpoint's risk set are treated, and one patient
+    # of each arm is at risk for both: ((0 - 2/3)^2 + (1 - 2/3)^2) / 2. Centred on those two, it would be 1/4.
+    covariance = last(patients, DESIGN | {"model": model})["covariance"]
+    assert (covariance[0][1], covariance[1][0]) == pytest.approx((5 / 18, 5 / 18))
+
+
 def test_weights_and_bounds_stay_as_planned_whatever_the_events(post):
     for cutoffs in ([6, 60], [30, 33]):
         stages = ok(post(illness_death(), cutoffs=cutoffs))["stages"]

@@ -7,7 +7,7 @@ import pytest
 from stagewise.logs import JsonFormatter
 from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
 from tests.support.patients import DESIGN, illness_death
-from tests.support.schedule import FINAL, Receiver, dated, protocol
+from tests.support.schedule import FINAL, INTERIM, Receiver, dated, protocol
 from tests.support.service import ROLES, Service, ok
 from tests.support.spec import operations, send_example
 
@@ -143,6 +143,29 @@ def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, capl
         assert part in goes_on[2]
     assert goes_on[2] == rejects[2]
     assert goes_on[1] != rejects[1] == FINAL
+
+
+def test_a_block_under_an_unreleased_plan_is_hidden_until_the_release(sqlite_url):
+    with Receiver() as receiver, Service(sqlite_url, webhook_hosts=receiver.host) as service:
+        ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/"}), 201)
+        trial = service.trial(DESIGN, dated(illness_death()), **protocol())
+        assert service.run_due() == ["recorded"]
+        service.recommend(trial)
+        before = service.status(trial)["next_look"]
+
+        # One day after the interim look, there are too few new events.
+        sooner = protocol({"date": INTERIM}, {"date": "2021-07-03"})["plan"]
+        adaptation = {"after_stage": 1, "reason": "End early", "plan": sooner}
+        ok(service.statistician.post(f"{trial}/adaptations", json=adaptation), 201)
+        assert service.run_due() == ["blocked"]
+        for blinded in (service.sponsor, service.feed):
+            assert ok(blinded.get(f"{trial}/status"))["next_look"] == before
+        assert "look.blocked" not in json.dumps(receiver.messages)
+
+        service.recommend(trial)
+        assert service.run_due() == ["blocked"]
+        assert service.status(trial)["next_look"]["blocked"]["code"] == "too-few-events"
+        assert "look.blocked" in json.dumps(receiver.messages)
 
 
 def test_logs_are_structured_and_hold_no_data_or_keys(start):

@@ -69,6 +69,28 @@ def test_real_accrual_and_states_are_used(service):
     assert found["stages"][0]["events"]["PFS"] == pytest.approx(10 + 10 * (1 - np.exp(-0.359 * 2)), abs=0.1)
 
 
+@pytest.mark.parametrize(
+    ("rule", "going_on", "lost", "deaths", "exposure"),
+    [("censor", 10, 7, 0, 10 * 18 + 7 * 2), ("carry_forward", 16, 0, 1, 16 * 18 + 9)],
+)
+def test_an_unknown_state_follows_the_designs_rule(service, rule, going_on, lost, deaths, exposure):
+    # By hand. Ten are stable at the cut. Seven had their last scan at month 2, and one of those died at 9.
+    alive = [patient(i, ("control", "experimental")[i % 2], 18) for i in range(16)]
+    unscanned = [p | {"state_known_until": 2} for p in (*alive[10:], patient("died", dead=9))]
+    trial = service.trial(
+        DESIGN | {"test": {"unknown_state": rule}},
+        alive[:10] + unscanned,
+        assumptions=NO_EFFECT,
+        plan=plan(18, 20, patients=17, duration=5),
+    )
+    ok(service.stage(trial, 1, 18, accept_sparse="A tiny test"), 201)
+    found = conditional(service, trial)
+    assert (found["patients_going_on"], found["patients_lost"]) == (going_on, lost)
+    assert sum(estimate["exposure"] for estimate in found["estimates"][:2]) == exposure
+    to_come = going_on * (1 - np.exp(-0.359 * 2))
+    assert found["stages"][0]["events"]["PFS"] == pytest.approx(deaths + to_come, abs=0.1)
+
+
 def test_estimates_are_events_over_exposure_and_fall_back_where_there_are_none(service):
     patients = [
         patient("a", progressed=2, dead=5),

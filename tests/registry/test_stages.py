@@ -3,7 +3,7 @@ import pytest
 from sqlalchemy import event
 
 from stagewise import __version__
-from tests.support.patients import DESIGN, illness_death, patient
+from tests.support.patients import DESIGN, illness_death, patient, survival
 from tests.support.service import faults, ok, refused
 
 
@@ -78,6 +78,20 @@ def test_a_sparse_stage_needs_a_reason(service):
     stage = ok(service.stage(trial, 1, 2, accept_sparse="Safety signal"), 201)
     assert stage["accept_sparse"] == service.changes(trial)[-1]["reason"] == "Safety signal"
     assert stage["warnings"][0]["code"] == "sparse_stage"
+
+
+def test_min_events_counts_the_new_events_of_a_later_stage(service):
+    # Ten deaths by the first cut, four more by month 14, and the fifth at 15.
+    patients = survival([1, 3, 5, 7, 9, 11, 13, 15], [2, 4, 6, 8, 10, 12, 14, -20])
+    sparse, enough = (service.trial(DESIGN | {"model": "single_event"}, patients) for _ in range(2))
+    for trial in (sparse, enough):
+        ok(service.stage(trial, 1, 10), 201)
+    assert "4 for OS" in refused(service.stage(sparse, 2, 14), 409, "too-few-events")["detail"]
+    stages = [
+        ok(service.stage(sparse, 2, 14, accept_sparse="The trial closes"), 201),
+        ok(service.stage(enough, 2, 15), 201),
+    ]
+    assert ["sparse_stage" in [w["code"] for w in stage["warnings"]] for stage in stages] == [True, False]
 
 
 @pytest.mark.parametrize("table", ["stages", "audit_entries"])
