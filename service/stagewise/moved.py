@@ -41,6 +41,7 @@ MOVED = (
     ("schemas.power", "compute.power", "Scenario compute_power compute_sample_size to_scenario"),
     ("schemas.sequential", "compute.sequential", "compute_boundaries to_sequential"),
     ("schemas.simulation", "compute.simulation", "simulated_trial simulation_result to_simulation"),
+    ("stats.notice", "stats.cautions", "Notice=Caution"),
 )
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from stagewise.schemas.common import Caution
-from stagewise.stats.notice import Notice
+from stagewise.stats import cautions as stats
 
 
-def cautions(notices: Sequence[Notice]) -> list[Caution]:
-    return [Caution(code=notice.code, message=notice.message) for notice in notices]
+def cautions(notices: Sequence[stats.Caution]) -> list[Caution]:
+    return [Caution(code=each.code, message=each.message) for each in notices]
 
 
 def some(names: Sequence[str], shown: int = 10) -> str:

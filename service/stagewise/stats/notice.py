@@ -1,9 +1,5 @@
-"""Warnings that travel with a result."""
+"""Kept for the names that were released here."""
 
-from dataclasses import dataclass
+from stagewise.moved import keep_moved_names
 
-
-@dataclass(frozen=True)
-class Notice:
-    code: str
-    message: str
+keep_moved_names(__name__)

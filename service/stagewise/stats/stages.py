@@ -7,9 +7,9 @@ from itertools import compress
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.cautions import Caution
 from stagewise.stats.chi_square import MAX_LOG_P
 from stagewise.stats.histories import Cut, Histories, cut
-from stagewise.stats.notice import Notice
 from stagewise.stats.score import LogRank, Score, log_rank_score
 from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
 from stagewise.stats.sequential.closed import Intersection, claimed, first_stage, intersections
@@ -60,7 +60,7 @@ class Stage:
     region: Region
     unknown_state_patients: int
     unknown_state_events: int
-    warnings: tuple[Notice, ...]
+    warnings: tuple[Caution, ...]
 
 
 def analyse(design: Design, histories: Histories, cutoffs: Sequence[float] = (np.inf,)) -> list[Stage]:
@@ -123,66 +123,66 @@ def _increments(cumulative: Floats) -> Floats:
     return np.diff(cumulative, axis=0, prepend=0.0)
 
 
-def sparse_warnings(test: LogRank, new_events: Ints | Floats, number: int) -> Iterator[Notice]:
+def sparse_warnings(test: LogRank, new_events: Ints | Floats, number: int) -> Iterator[Caution]:
     events = zip(test.model.endpoints, new_events, strict=True)
     few = [f"{count:.3g} for {name}" for name, count in events if max(count, 0) < test.min_events]
     if few:
-        yield Notice(
+        yield Caution(
             "sparse_stage",
             f"Stage {number} has fewer new events than min_events ({test.min_events}): {', '.join(few)}. "
             "With so few, the p-value can be far too small.",
         )
 
 
-def small_trial_warnings(patients_per_arm: Ints | Floats) -> Iterator[Notice]:
+def small_trial_warnings(patients_per_arm: Ints | Floats) -> Iterator[Caution]:
     if patients_per_arm.min() < SMALL_ARM:
-        yield Notice(
+        yield Caution(
             "small_trial",
             f"An arm has fewer than {SMALL_ARM} patients. The test is slightly liberal in small trials: "
             "at alpha 5%, about 6.0% with 25 an arm and 5.5% with 50.",
         )
 
 
-def _information_warnings(test: LogRank, rank: int, log_p: float) -> Iterator[Notice]:
+def _information_warnings(test: LogRank, rank: int, log_p: float) -> Iterator[Caution]:
     if rank == 0:
-        yield Notice("no_information", "The stage holds no information on the arms, so its statistic is 0.")
+        yield Caution("no_information", "The stage holds no information on the arms, so its statistic is 0.")
     elif rank < test.df:
-        yield Notice(
+        yield Caution(
             "singular_covariance",
             f"The covariance increment has rank {rank} of {test.df}. Only its clearly positive directions "
             "were inverted, and the degrees of freedom were kept.",
         )
     if log_p >= MAX_LOG_P:
-        yield Notice("p_value_capped", "The p-value was capped at 1 - 1e-12 to keep the combination finite.")
+        yield Caution("p_value_capped", "The p-value was capped at 1 - 1e-12 to keep the combination finite.")
 
 
-def _data_warnings(test: LogRank, known: Cut) -> Iterator[Notice]:
+def _data_warnings(test: LogRank, known: Cut) -> Iterator[Caution]:
     sizes = np.bincount(known.histories.arm, minlength=len(test.arms))
     if empty := [arm for arm, size in zip(test.arms, sizes, strict=True) if size == 0]:
-        yield Notice("empty_arm", f"The cut holds no patient of: {', '.join(empty)}.")
+        yield Caution("empty_arm", f"The cut holds no patient of: {', '.join(empty)}.")
     yield from small_trial_warnings(sizes)
     if known.unknown_state_patients:
         rule = "censored there, which leaves out" if test.unknown_state == "censor" else "carried forward to"
-        yield Notice(
+        yield Caution(
             "unknown_state",
             f"The state of {known.unknown_state_patients} patient(s) is unknown before their last contact. "
             f"They were {rule} {known.unknown_state_events} later event(s).",
         )
 
 
-def _decision_warnings(bounds: Bounds, log_p: list[float], decision: Decision) -> Iterator[Notice]:
+def _decision_warnings(bounds: Bounds, log_p: list[float], decision: Decision) -> Iterator[Caution]:
     earlier = decide(bounds, log_p[:-1]) if len(log_p) > 1 else "continue"
     if earlier != "continue":
-        yield Notice("after_stop", f"The decision at the stage before this one was '{earlier}'.")
+        yield Caution("after_stop", f"The decision at the stage before this one was '{earlier}'.")
     if decision == "reject":
-        yield Notice(
+        yield Caution(
             "no_direction",
             "A rejection says that the arms differ, not that a treatment is better. "
             "Read the direction of each component.",
         )
 
 
-def _reversal_warnings(test: LogRank, score: Floats, covariance: Floats) -> Iterator[Notice]:
+def _reversal_warnings(test: LogRank, score: Floats, covariance: Floats) -> Iterator[Caution]:
     """Each stage's p-value is blind to the sign, so opposite effects add up where the scores cancel."""
     clear = score**2 > np.maximum(covariance.diagonal(axis1=1, axis2=2), 1e-9) * 1.96**2
     both = (clear & (score < 0)).any(axis=0) & (clear & (score > 0)).any(axis=0)
@@ -190,7 +190,7 @@ def _reversal_warnings(test: LogRank, score: Floats, covariance: Floats) -> Iter
         names = "; ".join(
             f"{arm}: {endpoint}" for arm, endpoint in compress(test.components, np.asarray(both))
         )
-        yield Notice(
+        yield Caution(
             "direction_reversed",
             f"The stages point clearly in opposite directions for {names}. Both count as evidence that the arms "
             "differ, so no one direction sums up the result.",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.stats.arrays import Floats
-from stagewise.stats.notice import Notice
+from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.moments import Moments, Outlook, look_times
 from stagewise.stats.planning.schedule import Accrual, Plan
 from stagewise.stats.score import LogRank
@@ -73,20 +73,20 @@ def project_at(
 
 def projection_warnings(
     test: LogRank, shares: Floats, accrual: Accrual, projection: Projection, done: int = 0
-) -> Iterator[Notice]:
+) -> Iterator[Caution]:
     for number, new_events in enumerate(projection.moments.increments().events, done + 1):
         yield from sparse_warnings(test, new_events, number)
     yield from small_trial_warnings(np.round(projection.patients[-1] * shares))
     if accrual.patients - accrual.entered(projection.times[-1]) > len(shares):
-        yield Notice(
+        yield Caution(
             "accrual_outlasts_trial", "Accrual goes on after the final look; those patients never count."
         )
     yield from direction_warnings(test, projection.moments)
 
 
-def direction_warnings(test: LogRank, moments: Moments) -> Iterator[Notice]:
+def direction_warnings(test: LogRank, moments: Moments) -> Iterator[Caution]:
     if harmed := _favouring_control(test, moments):
-        yield Notice(
+        yield Caution(
             "favours_control",
             f"The assumed effect favours control ({'; '.join(harmed)}). Power has no direction: it counts "
             "rejections for harm too.",

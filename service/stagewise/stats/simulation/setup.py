@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.errors import invalid
-from stagewise.stats.notice import Notice
+from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.moments import PlannedOutlook, look_times, make_grid
@@ -38,7 +38,7 @@ class Setup:
     stays: float
     adapter: Adapter | None
     rule_after: int
-    warnings: tuple[Notice, ...]
+    warnings: tuple[Caution, ...]
 
     @property
     def batch_size(self) -> int:
