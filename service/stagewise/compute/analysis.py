@@ -3,7 +3,7 @@
 import numpy as np
 
 from stagewise import stats
-from stagewise.compute.cautions import cautions
+from stagewise.compute.cautions import caution, cautions
 from stagewise.compute.design import to_design
 from stagewise.compute.inference import (
     component_direction,
@@ -15,7 +15,6 @@ from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.errors import invalid
 from stagewise.schemas.analysis import Analysis, AnalysisRequest, StageResult, UnknownStateCount
 from stagewise.schemas.calendar import Calendar
-from stagewise.schemas.common import Caution
 from stagewise.settings import Limits
 
 
@@ -27,7 +26,7 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
             f"With no cut-offs, all the data form stage 1 of {design.sequential.stages} and meet its bound. "
             "For a fixed-sample test, set `stages` to 1."
         )
-        warnings.append(Caution(code="first_stage_only", message=message))
+        warnings.append(caution("first_stage_only", message))
     return StageResult(
         number=stage.number,
         cutoff=cohort.calendar.moment(cutoff) if np.isfinite(cutoff) else None,

@@ -4,10 +4,16 @@ from collections.abc import Mapping, Sequence
 
 from stagewise.schemas.common import Caution
 from stagewise.stats import cautions as stats
+from stagewise.warning_codes import WarningCode
+
+
+def caution(code: WarningCode, message: str) -> Caution:
+    """The payload itself takes any code, so that a warning stored by another version still parses."""
+    return Caution(code=code, message=message)
 
 
 def cautions(notices: Sequence[stats.Caution]) -> list[Caution]:
-    return [Caution(code=each.code, message=each.message) for each in notices]
+    return [caution(each.code, each.message) for each in notices]
 
 
 def some(names: Sequence[str], shown: int = 10) -> str:
@@ -15,10 +21,12 @@ def some(names: Sequence[str], shown: int = 10) -> str:
     return ", ".join(names[:shown]) + more
 
 
-def cautions_about(patients: Mapping[str, Sequence[str]], messages: Mapping[str, str]) -> list[Caution]:
+def cautions_about(
+    patients: Mapping[WarningCode, Sequence[str]], messages: Mapping[WarningCode, str]
+) -> list[Caution]:
     """One warning for each code that has patients."""
     return [
-        Caution(code=code, message=f"{messages[code]}. {len(ids)} patient(s): {some(ids)}.")
+        caution(code, f"{messages[code]}. {len(ids)} patient(s): {some(ids)}.")
         for code, ids in sorted(patients.items())
         if ids
     ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.cautions import caution
 from stagewise.compute.design import to_design
 from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.errors import invalid
@@ -184,9 +185,9 @@ def _markov_checks(model: stats.Model, known: stats.Histories) -> list[MarkovChe
 
 def _markov_warnings(checks: list[MarkovCheck]) -> list[Caution]:
     return [
-        Caution(
-            code="markov_doubt",
-            message=f"The hazard of {check.source} -> {check.to} seems to depend on when a patient entered "
+        caution(
+            "markov_doubt",
+            f"The hazard of {check.source} -> {check.to} seems to depend on when a patient entered "
             f"'{check.source}' (p = {check.p_value:.2g}). The multi-state test assumes that it does not, "
             "so its type I error and its claims on endpoints may not hold.",
         )
@@ -201,4 +202,4 @@ def _jump_warnings(model: stats.Model, known: stats.Histories) -> list[Caution]:
         f"{count} jump(s) of several transitions at one time join two states that no single transition does. "
         "They count for the endpoints and the state occupation, and under no transition."
     )
-    return [Caution(code="jump_outside_model", message=message)] if count else []
+    return [caution("jump_outside_model", message)] if count else []

@@ -3,10 +3,10 @@
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.cautions import caution
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import Scenario, to_scenario
 from stagewise.errors import invalid
-from stagewise.schemas.common import Caution
 from stagewise.schemas.interim import (
     ConditionalPower,
     ConditionalPowerRequest,
@@ -48,9 +48,7 @@ def _described(
 ) -> ConditionalPower:
     bounds, warnings = scenario.design.bounds, scenario.warnings(plan, projection)
     if (decision := decide(bounds, interim.log_p)) != "continue":
-        warnings.append(
-            Caution(code="after_stop", message=f"The decision at the last stage was '{decision}'.")
-        )
+        warnings.append(caution("after_stop", f"The decision at the last stage was '{decision}'."))
     return ConditionalPower(
         conditional_error=conditional_error(bounds, interim.log_p),
         conditional_power=projection.power,

@@ -7,6 +7,7 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.compute.assumptions import from_assumptions, to_assumptions
+from stagewise.compute.cautions import caution
 from stagewise.compute.interim import conditional_power_from, describe_estimates, recalculation_from
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan import plan_origin
@@ -75,7 +76,7 @@ def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settin
             f"{len(known)} patients had entered by the cut, against {planned:.0f} in the plan. The accrual still "
             "to come is taken at the planned rate; give a `plan` to try another."
         )
-        warnings.append(Caution(code="accrual_off_plan", message=message))
+        warnings.append(caution("accrual_off_plan", message))
     basis = Basis(
         after_stage=len(stages),
         assumptions_from=choice if isinstance(choice, str) else "given",
@@ -110,5 +111,5 @@ def _assumptions(
     lacking = f"There are no events or no exposure for {', '.join(cells)}"
     if cells and given is None:
         raise invalid("/assumptions", f"{lacking}, and no planned value to fall back on. Give assumptions.")
-    warning = Caution(code="estimate_fallback", message=f"{lacking}; the planning values were kept there.")
+    warning = caution("estimate_fallback", f"{lacking}; the planning values were kept there.")
     return as_estimated(base, estimates), estimates, [warning] if cells else []

@@ -14,8 +14,9 @@ from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
 from stagewise.schemas.common import Caution
 from stagewise.schemas.patients import Patient
 from stagewise.settings import Limits
+from stagewise.warning_codes import WarningCode
 
-_DOUBTS = {
+_MESSAGES: dict[WarningCode, str] = {
     "contact_after_final_state": "The last contact is after a final state such as death; follow-up ends there",
     "ambiguous_order": "Transitions at one time fit the model in several orders; the states' order was used",
     "no_follow_up": "There is no follow-up after entry",
@@ -34,12 +35,12 @@ class Cohort:
     histories: stats.Histories
     calendar: Calendar
     without_arm: list[int]
-    doubts: dict[str, list[int]]
+    doubts: dict[WarningCode, list[int]]  # The rows of each warning. The field's name is the release's.
 
     def warnings(self, cutoff: float = np.inf) -> list[Caution]:
         entered = self.histories.entry <= cutoff
         found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
-        return cautions_about(found, _DOUBTS)
+        return cautions_about(found, _MESSAGES)
 
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
         """Those not in a final state and unseen for `days`, longest unseen first."""
@@ -70,7 +71,7 @@ def to_cohort(
     calendar = Calendar(clock or (_clock_used(patients[0]) if patients else "numbers"), unit)
     histories, seen = [], set()
     faults: list[Fault] = []
-    doubts: dict[str, list[int]] = defaultdict(list)
+    warned: dict[WarningCode, list[int]] = defaultdict(list)
     stratified = any(patient.stratum for patient in patients)
     for i, patient in enumerate(patients):
         found = _field_faults(patient, test, calendar, limits, need_arms)
@@ -83,8 +84,8 @@ def to_cohort(
             except InvalidInput as error:
                 found = [(fault.pointer or "", fault.message) for fault in error.faults]
             else:
-                for code in _doubts(patient, history, test.model, calendar, stratified):
-                    doubts[code].append(i)
+                for code in _warning_codes(patient, history, test.model, calendar, stratified):
+                    warned[code].append(i)
         faults += [Fault(message, f"/patients/{i}{pointer}", patient.id) for pointer, message in found]
     if faults:
         raise InvalidInput(faults)
@@ -93,7 +94,7 @@ def to_cohort(
         histories=stats.gather(histories, calendar.ticks),
         calendar=calendar,
         without_arm=[i for i, patient in enumerate(patients) if patient.arm is None],
-        doubts=dict(doubts),
+        doubts=dict(warned),
     )
 
 
@@ -186,10 +187,10 @@ def _history(patient: Patient, test: stats.LogRank) -> stats.History:
     )
 
 
-def _doubts(
+def _warning_codes(
     patient: Patient, history: stats.History, model: stats.Model, calendar: Calendar, stratified: bool
-) -> list[str]:
-    checks = {
+) -> list[WarningCode]:
+    checks: dict[WarningCode, bool] = {
         "contact_after_final_state": _last_contact(patient) > history.end,
         "ambiguous_order": history.path.ambiguous,
         "no_follow_up": history.end == 0 and not history.path.times,

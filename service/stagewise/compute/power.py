@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from stagewise import stats
 from stagewise.compute.assumptions import to_assumptions
-from stagewise.compute.cautions import cautions
+from stagewise.compute.cautions import caution, cautions
 from stagewise.compute.design import to_design
 from stagewise.compute.plan import date_at, from_plan, to_plan
 from stagewise.errors import InvalidInput, invalid
@@ -121,10 +121,10 @@ def compute_sample_size(request: SampleSizeRequest, limits: Limits) -> SampleSiz
     result = _power(scenario, outlook, joint.plan)
     if request.solve_for == "patients" and joint.plan.accrual.duration < scenario.plan.accrual.duration:
         message = "The final look comes before the planned end of accrual, so accrual was ended there."
-        result.warnings.append(Caution(code="accrual_shortened", message=message))
+        result.warnings.append(caution("accrual_shortened", message))
     if result.power > request.power + 0.01:
         message = "The power is above the target: anything smaller leaves no room for the looks as planned."
-        result.warnings.append(Caution(code="power_above_target", message=message))
+        result.warnings.append(caution("power_above_target", message))
     return SampleSize(
         **dict(described(joint)),
         **dict(result),

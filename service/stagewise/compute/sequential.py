@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.cautions import caution
 from stagewise.errors import invalid
-from stagewise.schemas.common import Caution
 from stagewise.schemas.sequential import Boundaries, Boundary, SequentialDesign
 from stagewise.settings import Limits
 
@@ -85,7 +85,7 @@ def compute_boundaries(design: SequentialDesign, limits: Limits) -> Boundaries:
         message = (
             "Fisher's product is unweighted: its equal local levels are the same at any information rates."
         )
-        warnings.append(Caution(code="unweighted_product", message=message))
+        warnings.append(caution("unweighted_product", message))
     return Boundaries(
         critical_values=bounds.critical_values,
         cumulative_alpha=bounds.cumulative_alpha.tolist(),

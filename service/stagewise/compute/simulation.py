@@ -4,7 +4,7 @@ import numpy as np
 
 from stagewise import __version__
 from stagewise.compute.assumptions import to_assumptions
-from stagewise.compute.cautions import cautions
+from stagewise.compute.cautions import caution, cautions
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import to_scenario
 from stagewise.errors import NotFound, invalid
@@ -25,6 +25,7 @@ from stagewise.stats.simulation.setup import prepare
 from stagewise.stats.simulation.tally import Tally
 from stagewise.stats.simulation.trials import histories_of, run_batch
 from stagewise.stats.stages import small_trial_warnings
+from stagewise.warning_codes import WarningCode
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -97,7 +98,7 @@ def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
 def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
     setup = simulation.setup
     sizes = np.bincount(setup.planned.arm, minlength=len(setup.design.test.arms))
-    shares = {
+    shares: dict[WarningCode, tuple[float, str]] = {
         "sparse_stage": (tally.share("sparse"), "had a stage with fewer new events than min_events"),
         "count_not_reached": (
             tally.share("count_missed"),
@@ -113,7 +114,7 @@ def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
         ),
     }
     return cautions([*small_trial_warnings(sizes), *setup.warnings]) + [
-        Caution(code=code, message=f"{100 * share:.3g}% of the trials {what}.")
+        caution(code, f"{100 * share:.3g}% of the trials {what}.")
         for code, (share, what) in shares.items()
         if share
     ]

@@ -9,8 +9,9 @@ from stagewise.intake.columns import Columns
 from stagewise.intake.layouts import Fact, Subject
 from stagewise.stats import LogRank, Model
 from stagewise.stats.model import reachable_states
+from stagewise.warning_codes import WarningCode
 
-DOUBTS = {
+WARNINGS: dict[WarningCode, str] = {
     "assessed_after_last_contact": "An endpoint is later than the last date known alive; the later date was used",
     "censored_after_death": "An endpoint is censored after a final state such as death; follow-up ends there",
     "state_inferred": "The endpoints fit more than one state; the first that is not final was taken",
@@ -30,7 +31,7 @@ class Course:
     moves: list[Fact] = field(default_factory=list)
     contact: float = 0.0
     known_until: float | None = None
-    doubts: set[str] = field(default_factory=set)
+    warnings: set[WarningCode] = field(default_factory=set)
 
 
 class Assembler:
@@ -56,7 +57,7 @@ class Assembler:
     def course(self, subject: Subject) -> Course:
         course = Course(contact=max([subject.contact, *(fact.at for fact in subject.facts)]))
         if self.by_endpoint:
-            course.moves = self._from_endpoints(subject, course.doubts)
+            course.moves = self._from_endpoints(subject, course.warnings)
         else:
             course.moves = self._from_states(subject)
         end = min((move.at for move in course.moves if move.target in self.final), default=course.contact)
@@ -64,15 +65,15 @@ class Assembler:
         checked: dict[str, float] = {}
         for fact in subject.facts:
             if (_LIKE_CENSORING if fact.happened else _LIKE_AN_EVENT).fullmatch(fact.description):
-                course.doubts.add("description_disagrees")
+                course.warnings.add("description_disagrees")
             if fact.target not in reached:
                 checked[fact.target] = max(checked.get(fact.target, 0.0), fact.at)
         unknown = [] if subject.known_until is None else [subject.known_until]
         for target, at in checked.items():
             if at > end:
-                course.doubts.add("censored_after_death")
+                course.warnings.add("censored_after_death")
             elif at < end and self.members.get(target, {target}) <= self.final:
-                course.doubts.add("assessed_after_last_contact")
+                course.warnings.add("assessed_after_last_contact")
             elif at < end:
                 unknown.append(at)
         if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
@@ -101,7 +102,7 @@ class Assembler:
                 moves.append(fact)
         return moves
 
-    def _from_endpoints(self, subject: Subject, doubts: set[str]) -> list[Fact]:
+    def _from_endpoints(self, subject: Subject, warnings: set[WarningCode]) -> list[Fact]:
         columns, rows = self.columns, {}
         for fact in sorted(subject.facts, key=lambda fact: (not fact.happened, fact.at)):
             if fact.target not in rows:
@@ -122,7 +123,7 @@ class Assembler:
                 now,
                 [e for e in events if e.at > at],
                 [f for f in rows.values() if not f.happened],
-                doubts,
+                warnings,
             )
             if not found:
                 break
@@ -131,7 +132,7 @@ class Assembler:
         return moves
 
     def _next_states(
-        self, state: str, now: list[Fact], later: list[Fact], censored: list[Fact], doubts: set[str]
+        self, state: str, now: list[Fact], later: list[Fact], censored: list[Fact], warnings: set[WarningCode]
     ) -> list[str]:
         """The state that has these endpoints' events and as few others as can be."""
         fitting = [
@@ -152,7 +153,7 @@ class Assembler:
             message = f"The {dying[0].target} event is described as a death, but none is recorded that day. Correct it."
             self.columns.fault(dying[0].row, "EVNTDESC", message)
         if len(fitting) > 1 and not dying:
-            doubts.add("state_inferred")
+            warnings.add("state_inferred")
         # A progression on the day of death is kept, so that the report can count it. It changes no figure.
         progressions = [
             fact

@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from stagewise import stats
-from stagewise.compute.cautions import cautions_about
+from stagewise.compute.cautions import caution, cautions_about
 from stagewise.compute.documents import fault_from, parse
 from stagewise.compute.patients import Cohort, check_count, to_cohort
 from stagewise.errors import Fault, InvalidInput, invalid, within
-from stagewise.intake.assembly import DOUBTS, Assembler, Course
+from stagewise.intake.assembly import WARNINGS, Assembler, Course
 from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
 from stagewise.intake.layouts import Reader, Subject
@@ -22,12 +22,12 @@ from stagewise.intake.mappings import check_mapping, header_hints, named_columns
 from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
-from stagewise.schemas.common import Caution
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
 from stagewise.schemas.patients import Patient
 from stagewise.schemas.trials import PatientBatch
 from stagewise.settings import Limits
 from stagewise.stats.event_counts import pooled_events
+from stagewise.warning_codes import WarningCode
 
 
 def convert(
@@ -77,15 +77,18 @@ def _from_table(
 
     # A patient with a fault is left alone from here on, so that it does not give a second, misleading one.
     assembler, faulty = Assembler(columns, test, reader.subjects), {fault.patient for fault in columns.faults}
-    patients, places, doubts = [], [], defaultdict(list)
+    patients, places = [], []
+    warned: dict[WarningCode, list[str]] = defaultdict(list)
     for name, subject in reader.subjects.items():
         before = len(columns.faults)
         course = None if name in faulty or not name else assembler.course(subject)
         if course and len(columns.faults) == before and (patient := _patient(reader, name, subject, course)):
             patients.append(patient)
             places.append((subject.row, [(move.row, move.column) for move in course.moves]))
-            for code in course.doubts | ({"no_arm"} if mapping.arm and patient.arm is None else set()):
-                doubts[code].append(name)
+            for code in course.warnings:
+                warned[code].append(name)
+            if mapping.arm and patient.arm is None:
+                warned["no_arm"].append(name)
     try:
         cohort = to_cohort(patients, test, unit, limits, need_arms=False)
     except InvalidInput as error:
@@ -93,7 +96,7 @@ def _from_table(
             _place(columns, fault, places)
     columns.stop_on_faults()
 
-    warnings = [Caution(code=code, message=message) for code, message in table.warnings.items()]
+    warnings = [caution(code, message) for code, message in table.warnings.items()]
     return (
         patients,
         cohort,
@@ -105,7 +108,7 @@ def _from_table(
             "rows_read": len(columns.ids) + columns.left_out.total(),
             "rows_used": len(columns.ids),
             "rows_left_out": dict(columns.left_out),
-            "warnings": warnings + cautions_about(doubts, DOUBTS),
+            "warnings": warnings + cautions_about(warned, WARNINGS),
         },
     )
 

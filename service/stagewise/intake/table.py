@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from stagewise.errors import Fault, InvalidInput
+from stagewise.warning_codes import WarningCode
 
 Cell = str | float | None
 Row = tuple[int, list[Cell]]
@@ -40,7 +41,7 @@ class Table:
     rows: Iterator[Row]
     details: dict[str, str] = field(default_factory=dict)
     sas_dates: bool = False
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: dict[WarningCode, str] = field(default_factory=dict)
 
 
 def header_position(rows: list[Row], wanted: set[str]) -> tuple[int, tuple[int, int]]:

@@ -27,9 +27,9 @@ def import_patients(
     lacking = [patient.id for patient in present(stored_patients(trial)) if patient.id not in in_file]
     summary = changes.summary
     plain = {_without_padding(name) for name in lacking}
-    alike = {"similar_id": [name for name in changes.created if _without_padding(name) in plain]}
+    alike = [name for name in changes.created if _without_padding(name) in plain]
     message = "These new ids differ from stored ones only in zeros or letter case, and are other patients"
-    summary.warnings.extend(cautions_about(alike, {"similar_id": message}))
+    summary.warnings.extend(cautions_about({"similar_id": alike}, {"similar_id": message}))
     if not dry_run:
         details = {
             "file": name,

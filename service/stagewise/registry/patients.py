@@ -23,9 +23,10 @@ from stagewise.schemas.trials import (
     Written,
     WrittenPatient,
 )
+from stagewise.warning_codes import WarningCode
 
 _TAG = re.compile(r'\*|"[^"]*"')
-_DOUBTS = {
+_MESSAGES: dict[WarningCode, str] = {
     "arm_changed": "The arm differs from the stored one, and replaces it",
     "deleted_patient_restored": "These had been deleted, and are now back in the trial",
     "transitions_removed": "The new record has fewer transitions than the one that it replaces",
@@ -46,7 +47,7 @@ class Changes:
     created: list[str]
     updated: list[str]
     unchanged: list[str]
-    doubts: dict[str, list[str]]
+    warned: dict[WarningCode, list[str]]
 
     @property
     def summary(self) -> Written:
@@ -54,7 +55,7 @@ class Changes:
             created=len(self.created),
             updated=len(self.updated),
             unchanged=len(self.unchanged),
-            warnings=self.cohort.warnings() + cautions_about(self.doubts, _DOUBTS),
+            warnings=self.cohort.warnings() + cautions_about(self.warned, _MESSAGES),
         )
 
 
@@ -69,12 +70,12 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
         if content != old.content:
             changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
             if old.version and old.content is None:
-                changes.doubts["deleted_patient_restored"].append(patient.id)
+                changes.warned["deleted_patient_restored"].append(patient.id)
             elif old.content and len(patient.transitions) < len(old.patient.transitions):
-                changes.doubts["transitions_removed"].append(patient.id)
+                changes.warned["transitions_removed"].append(patient.id)
         if new_arm:
             if old.arm and not trial.caller.blinded:
-                changes.doubts["arm_changed"].append(patient.id)
+                changes.warned["arm_changed"].append(patient.id)
             changes.arms.append(
                 {"patient_id": patient.id, "version": old.arm_version + 1, "arm": patient.arm}
             )

@@ -2,6 +2,7 @@
 
 import json
 
+from stagewise.compute.cautions import caution
 from stagewise.errors import Conflict
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
@@ -10,12 +11,11 @@ from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import RecommendationRow
 from stagewise.registry.trials import stages_recorded
 from stagewise.registry.webhooks import announce
-from stagewise.schemas.common import Caution
 from stagewise.schemas.status import Recommendation, RecommendationRequest, Released
 
-_STOPPED = Caution(
-    code="trial_stopped",
-    message="The design has stopped this trial, so no look will run until the statistician records an adaptation "
+_STOPPED = caution(
+    "trial_stopped",
+    "The design has stopped this trial, so no look will run until the statistician records an adaptation "
     'with "continue": true. Have that done before the next look is due: blinded roles would notice it stall.',
 )
 

@@ -20,6 +20,7 @@ from stagewise.registry.webhooks import announce
 from stagewise.schemas.calendar import clock_of, tick
 from stagewise.schemas.common import Caution, Page
 from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
+from stagewise.warning_codes import WarningCode
 
 
 def recorded_stages(trial: OpenTrial) -> list[RecordedStage]:
@@ -114,11 +115,11 @@ def _check_cut(used: Sequence[Stored]) -> None:
 
 
 def _allocation_warnings(stored: dict[str, Stored], used: Sequence[Stored]) -> list[Caution]:
-    found = {
+    found: dict[WarningCode, list[str]] = {
         "allocated_without_record": [patient.id for patient in stored.values() if patient.version == 0],
         "arm_changed": [patient.id for patient in used if patient.arm_version > 1],
     }
-    messages = {
+    messages: dict[WarningCode, str] = {
         "allocated_without_record": "These have an arm but no record, and were not analysed",
         "arm_changed": "The arm was changed after it was first given, and the latest was used",
     }

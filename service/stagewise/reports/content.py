@@ -32,12 +32,12 @@ class Quality:
     unknown_state_patients: int
     unknown_state_events: int
     revised: dict[str, int] | None
-    doubts: list[Caution]
+    warnings: list[Caution]
 
     @property
     def has_findings(self) -> bool:
         return bool(
-            self.stale or self.unknown_state_patients or self.doubts or any((self.revised or {}).values())
+            self.stale or self.unknown_state_patients or self.warnings or any((self.revised or {}).values())
         )
 
 
@@ -103,14 +103,14 @@ def _described(progress: Progress, of_file: Sequence[Caution] = ()) -> tuple[Des
     """The warnings leave out what the page says elsewhere: under the decision, and under data quality."""
     *earlier, stage = progress.stages
     description = describe(progress.design.test, progress.cohort, stage.tick)
-    # An earlier stage's p-value is part of this decision, and so is any doubt about it.
+    # An earlier stage's p-value is part of this decision, and so is any warning about it.
     carried = [
-        Caution(code=warning.code, message=f"At stage {s.number}: {warning.message}")
+        warning.model_copy(update={"message": f"At stage {s.number}: {warning.message}"})
         for s in earlier
         for warning in s.warnings
         if warning.code in ("sparse_stage", "singular_covariance", "no_information", "empty_arm")
     ]
-    elsewhere = {"no_direction", *(doubt.code for doubt in progress.cohort.warnings())}
+    elsewhere = {"no_direction", *(warning.code for warning in progress.cohort.warnings())}
     found = {w.message: w for w in [*stage.warnings, *carried, *description.warnings, *of_file]}
     return description, [warning for warning in found.values() if warning.code not in elsewhere]
 
@@ -129,5 +129,5 @@ def _quality(progress: Progress, settings: Settings) -> Quality:
         unknown_state_patients=stage.unknown_state.patients,
         unknown_state_events=stage.unknown_state.later_events,
         revised=revised,
-        doubts=cohort.warnings(stage.tick),
+        warnings=cohort.warnings(stage.tick),
     )

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from stagewise.warning_codes import WarningCode
+
 
 @dataclass(frozen=True)
 class Caution:
-    code: str
+    code: WarningCode
     message: str

@@ -1,0 +1,60 @@
+"""Every warning code, with its meaning. mypy refuses any other, and docs/warnings.md repeats the list."""
+
+from typing import Literal
+
+WarningCode = Literal[
+    # Files
+    "coded_missing_date",  # Dates in the years 2995 to 2999 were read as blank
+    "encoding_assumed",  # The text is not UTF-8, and was read as Windows-1252
+    "mixed_date_orders",  # Some columns put the day first and others the month
+    "short_rows",  # Some rows have fewer cells than the header
+    "two_digit_year",  # Two-digit years were read as 1969 to 2068
+    "times_added_to_dates",  # Times were added to the entry dates as whole days
+    "population_flag",  # Rows flagged as outside an analysis population were used
+    "no_endpoint_rows",  # Subjects with no row for any endpoint were left out
+    "assessed_after_last_contact",  # An endpoint is later than the last date known alive
+    "censored_after_death",  # An endpoint is censored after a final state
+    "state_inferred",  # The endpoints fit more than one state
+    "description_disagrees",  # EVNTDESC suggests the opposite of CNSR
+    "no_arm",  # The mapping names a column of arms, and some patients have none
+    # Patients
+    "ambiguous_order",  # Transitions at one time fit the model in several orders
+    "contact_after_final_state",  # The last contact is after a final state
+    "future_date",  # A date lies in the future
+    "long_follow_up",  # Follow-up is longer than 100 years
+    "missing_stratum",  # Some patients have a stratum and others none
+    "no_follow_up",  # There is no follow-up after entry
+    "starts_in_final_state",  # The initial state is final
+    # The registry
+    "allocated_without_record",  # Patients with an arm but no record were not analysed
+    "arm_changed",  # An arm was changed after it was first given
+    "deleted_patient_restored",  # A write brought back a deleted patient
+    "similar_id",  # A new id differs from a stored one only in zeros or letter case
+    "transitions_removed",  # A record has fewer transitions than the one that it replaces
+    "trial_stopped",  # The design has stopped the trial, so no further look will run
+    # Stages and descriptions
+    "after_stop",  # An earlier decision had already stopped the trial
+    "direction_reversed",  # The stages point clearly in opposite directions
+    "empty_arm",  # The cut holds no patient of an arm
+    "first_stage_only",  # With no cut-offs, all the data form the first of several stages
+    "no_direction",  # A rejection says that the arms differ, not which is better
+    "no_information",  # The stage holds no information on the arms
+    "p_value_capped",  # The p-value was capped below 1 to keep the combination finite
+    "singular_covariance",  # The covariance increment is not of full rank
+    "small_trial",  # An arm is so small that the test is slightly liberal
+    "sparse_stage",  # A stage has fewer new events than `min_events`
+    "unknown_state",  # Some patients' states are unknown before their last contact
+    "jump_outside_model",  # Transitions at one time join states that no single one does
+    "markov_doubt",  # A hazard seems to depend on when the state was entered
+    # Planning and simulation
+    "accrual_off_plan",  # The number entered is over 10% away from the plan's
+    "accrual_outlasts_trial",  # Accrual goes on after the final look
+    "accrual_shortened",  # Accrual was ended at the final look
+    "estimate_fallback",  # A hazard with no events or no exposure kept its planning value
+    "favours_control",  # The assumed effect favours control
+    "power_above_target",  # No smaller trial leaves room for the looks as planned
+    "unweighted_product",  # Fisher's product takes no account of the information rates
+    "count_not_reached",  # Some simulated trials never reached an event count
+    "look_overtaken",  # In some simulated trials a look fell due before the one before it
+    "rule_not_applied",  # In some simulated trials accrual had closed by the interim look
+]
