@@ -1,3 +1,3 @@
 """Confirmatory adaptive trials with several time-to-event endpoints."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

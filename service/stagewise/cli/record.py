@@ -11,6 +11,13 @@ from stagewise.errors import Refusal
 from stagewise.logs import configure_logging
 from stagewise.settings import UNLIMITED
 
+_VERDICTS = {
+    "valid": "VALID",
+    "altered": "NOT VALID\nThe record was altered.",
+    "not_reproduced": "NOT VALID\nThe hashes are intact, but this version does not compute what another recorded. "
+    "Check the file with that version too. Only a --head kept since the stage rules out rebuilt hashes.",
+}
+
 
 def run_due() -> None:
     """One pass over the scheduled looks and the webhooks, for your own cron.
@@ -54,11 +61,12 @@ def verify(
             raise Refusal(
                 "unreadable-file", f"{file} is not an export. Get one from GET /v1/trials/ID/export."
             )
-        found = verification.verify(parse(Export, document), head)
+        found = verification.verify(parse(Export, document), head, with_figures=True)
     if as_json:
         typer.echo(found.model_dump_json(indent=1))
     else:
-        typer.echo("\n".join(["VALID" if found.valid else "NOT VALID", *found.problems]))
+        figures = [f"  Stage {d.stage} {d.field}: {d.figures}" for d in found.differences]
+        typer.echo("\n".join([_VERDICTS[found.outcome or "altered"], *found.problems, *figures]))
         typer.echo(
             f"{found.audit_entries} audit entries, {found.stages_recomputed} stage(s) recomputed, head {found.head}"
         )

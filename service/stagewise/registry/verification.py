@@ -1,47 +1,46 @@
 """The export, and its check. The service and `stagewise verify` check the very same document."""
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from sqlalchemy import select
 
-from stagewise import __version__, stats
-from stagewise.compute.analysis import stage_result
+from stagewise import __version__
 from stagewise.compute.design import to_design
 from stagewise.compute.patients import to_cohort
-from stagewise.errors import invalid
+from stagewise.errors import Conflict, invalid
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.stages import in_cut
+from stagewise.registry.stage_comparison import differences
+from stagewise.registry.stage_rules import Snapshot, compute_stage
+from stagewise.registry.stored_stages import read_stage
 from stagewise.registry.tables import EVIDENCE, Base
 from stagewise.registry.versions import data_hash, merge_versions, present
-from stagewise.schemas.analysis import StageResult
-from stagewise.schemas.record import Export, Verification
+from stagewise.schemas.record import Difference, Export, Verification
 from stagewise.schemas.trials import Protocol
 from stagewise.settings import UNLIMITED
 
 Tables = dict[str, list[dict[str, Any]]]
 
-_EQUAL = ("number", "patients", "events", "df", "decision")
-_CLOSE = (
-    "score",
-    "covariance",
-    "score_increment",
-    "covariance_increment",
-    "statistic",
-    "log_p_value",
-    "p_value",
-)
-_CLOSE_AFTER_INTEGRATION = (
-    "combined_statistic",
-    "critical_value",
-    "conditional_error",
-    "repeated_p_value",
-    "overall_p_value",
-)
+
+@dataclass
+class _Findings:
+    altered: list[str]
+    not_reproduced: list[str] = field(default_factory=list)
+    differences: list[Difference] = field(default_factory=list)
+    recomputed: int = 0
+
+    def mismatch(self, row: audit.Row, text: str) -> None:
+        """A version agrees with itself, so a stage that names this one and disagrees was altered."""
+        if (recorded_by := row.get("software_version")) == __version__:
+            self.altered.append(f"Stage {row.get('number')}: {text}")
+        else:
+            versions = f"Stagewise {recorded_by} recorded it, and this is {__version__}."
+            self.not_reproduced.append(f"Stage {row.get('number')}: {text} {versions}")
 
 
 def export_trial(trial: OpenTrial) -> Export:
@@ -64,29 +63,33 @@ def export_trial(trial: OpenTrial) -> Export:
     )
 
 
-def verify(export: Export, kept_head: str | None = None) -> Verification:
+def verify(export: Export, kept_head: str | None = None, *, with_figures: bool = False) -> Verification:
     if kept_head is not None and not re.fullmatch("[0-9a-f]{64}", kept_head := kept_head.strip().lower()):
         raise invalid("/query/head", "A head is 64 hexadecimal digits. Check the copy that was kept.")
     tables: Tables = defaultdict(list, export.tables)
     entries = tables["audit_entries"]
-    problems = list(_chain_problems(export, tables))
+    found = _Findings(altered=list(_chain_problems(export, tables)))
     if kept_head is not None and all(entry.get("hash") != kept_head for entry in entries):
-        problems.append("The head that was kept is not in the chain: the trail was cut short or rewritten.")
-    recomputed = 0
+        found.altered.append(
+            "The head that was kept is not in the chain: the trail was cut short or rewritten."
+        )
     for position, row in enumerate(tables["stages"]):
         try:
-            problems += [f"Stage {row['number']}: {text}" for text in _stage_problems(tables, position)]
-            recomputed += 1
-        except (ValueError, LookupError, TypeError):
-            problems.append(
-                f"Stage {row.get('number')} cannot be recomputed: it, or what it used, is malformed."
-            )
+            _check_stage(tables, position, found, with_figures)
+        except Conflict as too_new:
+            found.mismatch(row, f"it cannot be recomputed. {too_new.message}")
+        except (ValueError, LookupError, TypeError, OverflowError):
+            found.mismatch(row, "it cannot be recomputed, since it or what it used cannot be read.")
+    problems = found.altered + found.not_reproduced
     return Verification(
         valid=not problems,
         head=export.head,
         audit_entries=len(entries),
-        stages_recomputed=recomputed,
+        stages_recomputed=found.recomputed,
         problems=problems[:100],
+        outcome="altered" if found.altered else "not_reproduced" if problems else "valid",
+        software_version=__version__,
+        differences=found.differences[:100],
     )
 
 
@@ -111,42 +114,48 @@ def _chain_problems(export: Export, tables: Tables) -> Iterator[str]:
         yield f"Rows of {orphans[0][0]} cite audit entry {number}, which is missing."
 
 
-def _stage_problems(tables: Tables, position: int) -> Iterator[str]:
-    row = tables["stages"][position]
+def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: bool) -> None:
+    rows = tables["stages"][: position + 1]
+    row = rows[-1]
+    *earlier, stored = (read_stage(r["result"]) for r in rows)
+    protocol = Protocol.model_validate_json(_before(tables, "protocols", row)[-1]["content"]).design
+    design = to_design(protocol, UNLIMITED)
 
-    def before(name: str) -> list[dict[str, Any]]:
-        return sorted(
-            (r for r in tables[name] if r["audit_number"] < row["audit_number"]), key=lambda r: r["version"]
+    def patients_at(stage: audit.Row) -> Snapshot:
+        merged = merge_versions(
+            (
+                (r["patient_id"], r["version"], r["content"])
+                for r in _before(tables, "patient_versions", stage)
+            ),
+            ((r["patient_id"], r["version"], r["arm"]) for r in _before(tables, "allocations", stage)),
+        )
+        records = [p.patient for p in present(merged)]
+        return Snapshot(
+            merged, to_cohort(records, design.test, protocol.time_unit, UNLIMITED, need_arms=False)
         )
 
-    protocol = Protocol.model_validate_json(before("protocols")[-1]["content"]).design
-    design = to_design(protocol, UNLIMITED)
-    records = ((r["patient_id"], r["version"], r["content"]) for r in before("patient_versions"))
-    patients = present(
-        merge_versions(records, ((r["patient_id"], r["version"], r["arm"]) for r in before("allocations")))
+    patients, cutoff = patients_at(row), stored.result.tick
+    if data_hash(patients.in_cut(cutoff)) != row["data_hash"]:
+        found.altered.append(f"Stage {row['number']}: its data are not those that it was recorded with.")
+    again = compute_stage(
+        stored.rules, design, cutoff, patients, [s.result for s in earlier], lambda: patients_at(rows[-2])
     )
-    cohort = to_cohort(
-        [p.patient for p in patients], design.test, protocol.time_unit, UNLIMITED, need_arms=False
-    )
-    *earlier, stored = (
-        StageResult.model_validate_json(r["result"]) for r in tables["stages"][: position + 1]
-    )
-    cutoff = stored.tick
-    if data_hash(in_cut(patients, cohort, cutoff)) != row["data_hash"]:
-        yield "its data are not those that it was recorded with."
-    stage = stats.analyse_stage(design, cohort.histories, cutoff, [result.as_score() for result in earlier])
-    again = stage_result(design, cohort, cutoff, stage)
-    differing = [name for name in _EQUAL if getattr(again, name) != getattr(stored, name)]
-    # Not the readings, whose wording a later release may change.
-    claims = [[(c.endpoint, c.rejected, c.stage, c.direction) for c in r.endpoints] for r in (again, stored)]
-    differing += ["endpoints"] * (claims[0] != claims[1])
-    for names, tolerance in ((_CLOSE, 1e-8), (_CLOSE_AFTER_INTEGRATION, 1e-5)):
-        pairs = {
-            name: [np.array(getattr(result, name), dtype=float) for result in (again, stored)]
-            for name in names
-        }
-        differing += [
-            name for name, (a, b) in pairs.items() if not np.allclose(a, b, tolerance, tolerance, True)
-        ]
-    if differing:
-        yield f"recomputing it gives another {', '.join(differing)}."
+    differing = differences(stored, again)
+    for pointer, recorded, recomputed in differing:
+        figures = f"recorded {json.dumps(recorded)}, recomputed {json.dumps(recomputed)}"
+        found.differences.append(
+            Difference(
+                stage=row["number"],
+                field=pointer,
+                recorded_by=row["software_version"],
+                figures=figures if with_figures else None,
+            )
+        )
+    if names := dict.fromkeys(pointer.split("/")[1] for pointer, _, _ in differing):
+        found.mismatch(row, f"recomputing it gives another {', '.join(names)}.")
+    found.recomputed += 1
+
+
+def _before(tables: Tables, name: str, stage: audit.Row) -> list[audit.Row]:
+    rows = (row for row in tables[name] if row["audit_number"] < stage["audit_number"])
+    return sorted(rows, key=lambda row: row["version"])
