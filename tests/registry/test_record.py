@@ -7,12 +7,13 @@ from sqlalchemy.exc import DBAPIError
 from typer.testing import CliRunner
 
 from stagewise.cli import app
-from stagewise.registry import audit
 from stagewise.registry.access import open_trial
 from stagewise.registry.keys import SYSTEM
 from stagewise.registry.tables import EVIDENCE
 from stagewise.registry.verification import export_trial, verify
 from stagewise.schemas.record import Export
+from tests.release.frozen import released_export
+from tests.support.hashes import h, rehashed
 from tests.support.patients import DESIGN, illness_death, patient
 from tests.support.scenarios import RULE, assume, plan
 from tests.support.service import Service, ok
@@ -45,7 +46,8 @@ def whole_trial(service):
     proposal = ok(service.committee.post(f"{trial}/recalculations", json={}))
     ok(
         service.statistician.post(
-            f"{trial}/adaptations", json={"after_stage": 1, "reason": "Ünïcode", "plan": proposal["plan"]}
+            f"{trial}/adaptations",
+            json={"after_stage": 1, "reason": 'Ünï/code 🙂\n\t"\\', "plan": proposal["plan"]},
         ),
         201,
     )
@@ -117,19 +119,31 @@ def test_a_forger_who_rebuilds_the_chain_is_caught_by_the_recomputation_and_the_
     export = ok(service.committee.get(f"{whole_trial(service)}/export"))
     tables, kept = export["tables"], export["head"]
     tables["stages"][0]["result"] = json.dumps(json.loads(tables["stages"][0]["result"]) | {"p_value": 0.001})
-    export["head"] = audit.GENESIS
-    for entry in tables["audit_entries"]:
-        rows = [
-            (name, row)
-            for name in TABLES[1:]
-            for row in tables[name]
-            if row["audit_number"] == entry["number"]
-        ]
-        entry |= {"rows_hash": audit.rows_digest(rows), "previous_hash": export["head"]}
-        export["head"] = entry["hash"] = audit.entry_digest(entry)
-    first, second = verify(Export.model_validate(export), kept).problems
+    first, second = verify(Export.model_validate(rehashed(export)), kept).problems
     assert "head that was kept" in first
     assert second == "Stage 1: recomputing it gives another p_value."
+
+
+def test_the_hashes_are_those_that_the_manual_describes(service):
+    today = ok(service.committee.get(f"{whole_trial(service)}/export"))
+    for export in (today, released_export("finished")):
+        assert rehashed(export) == export
+        for stage in export["tables"]["stages"]:
+            records, arms = (
+                {
+                    row["patient_id"]: row
+                    for row in sorted(export["tables"][name], key=lambda row: row["version"])
+                    if row["audit_number"] < stage["audit_number"]
+                }
+                for name in ("patient_versions", "allocations")
+            )
+            used = [
+                [name, row["version"], row["content"], arms[name]["arm"]]
+                for name, row in sorted(records.items())
+                if row["content"]
+                and json.loads(row["content"])["entry"] <= json.loads(stage["result"])["cutoff"]
+            ]
+            assert h(used) == stage["data_hash"]
 
 
 def test_an_export_is_checked_offline(service, tmp_path):
