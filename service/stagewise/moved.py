@@ -41,6 +41,8 @@ MOVED = (
     ("schemas.power", "compute.power", "Scenario compute_power compute_sample_size to_scenario"),
     ("schemas.sequential", "compute.sequential", "compute_boundaries to_sequential"),
     ("schemas.simulation", "compute.simulation", "simulated_trial simulation_result to_simulation"),
+    ("stats.describe.risk", "stats.describe.risk", "Spells=StaysAtRisk spells_of=stays_at_risk"),
+    ("stats.describe.transitions", "stats.describe.transitions", "transition_spells=transition_stays"),
     ("stats.notice", "stats.cautions", "Notice=Caution"),
 )
 

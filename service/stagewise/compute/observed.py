@@ -1,7 +1,7 @@
 """Conditional power and recalculation from a trial's own patients, as they stood at a stage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stagewise.compute.assumptions import from_assumptions, to_assumptions
 from stagewise.compute.cautions import caution
 from stagewise.compute.interim import conditional_power_from, describe_estimates, recalculation_from
 from stagewise.compute.patients import Cohort
-from stagewise.compute.plan import plan_origin
+from stagewise.compute.plan import plan_calendar
 from stagewise.compute.power import Scenario, to_scenario
 from stagewise.errors import invalid
 from stagewise.schemas.analysis import StageResult
@@ -60,10 +60,10 @@ def observed_recalculation(setting: Setting, rule: Rule) -> TrialRecalculation:
 
 def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settings: Settings) -> Setting:
     protocol, test, cohort, stages = progress.protocol, progress.design.test, progress.cohort, progress.stages
-    calendar, origin = cohort.calendar, plan_origin(plan, cohort.calendar.clock)
-    known = stats.cut(cohort.histories, stages[-1].tick, test.unknown_state).histories
-    known = replace(known, entry=known.entry - origin / calendar.ticks)
-    interim = Interim(tuple(s.log_p_value for s in stages), (stages[-1].tick - origin) / calendar.ticks)
+    calendar, cutoff = cohort.calendar, stages[-1].tick
+    on_plan = plan_calendar(plan, calendar.clock, calendar.unit)
+    known = on_plan.shift(stats.cut(cohort.histories, cutoff, test.unknown_state).histories)
+    interim = Interim(tuple(s.log_p_value for s in stages), on_plan.time(cutoff))
 
     assumptions, estimates, warnings = _assumptions(test, protocol.assumptions, choice, known)
     written = from_assumptions(assumptions, test)

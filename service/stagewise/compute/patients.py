@@ -43,10 +43,9 @@ class Cohort:
         return cautions_about(found, _MESSAGES)
 
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
-        """Those not in a final state and unseen for `days`, longest unseen first."""
+        """Those lost to follow-up for over `days`, longest unseen first."""
         last_seen = self.histories.last_seen
-        ongoing = ~np.isin(self.histories.last_state, list(model.absorbing))
-        found = np.flatnonzero(ongoing & (last_seen < as_of - self.calendar.ticks_in(days)))
+        found = np.flatnonzero(self.histories.lost(model, as_of, self.calendar.ticks_in(days)))
         return [self.ids[i] for i in found[np.argsort(last_seen[found], kind="stable")]]
 
 

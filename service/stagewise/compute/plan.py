@@ -1,6 +1,7 @@
 """Checking a plan and a rule, and writing a plan back."""
 
 import math
+from dataclasses import dataclass, replace
 from datetime import date
 
 from stagewise import stats
@@ -83,6 +84,28 @@ def _look(look: Look, model: stats.Model, start: date | None, unit: TimeUnit) ->
             known = ", ".join(model.endpoints)
             raise invalid(f"/events/{escape(name)}", f"'{name}' is not an endpoint. Use one of: {known}.")
     return schedule.AtEvents(tuple((model.endpoints.index(name), count) for name, count in counts.items()))
+
+
+@dataclass(frozen=True)
+class PlanCalendar:
+    """Between the trial's ticks and the plan's time, which runs in the design's unit from the plan's start."""
+
+    origin: float
+    ticks: float
+
+    def time(self, tick: float) -> float:
+        return (tick - self.origin) / self.ticks
+
+    def tick(self, time: float) -> float:
+        return self.origin + time * self.ticks
+
+    def shift(self, known: stats.Histories) -> stats.Histories:
+        """Histories that have been cut, and so are in the design's unit, with entries in the plan's time."""
+        return replace(known, entry=known.entry - self.origin / self.ticks)
+
+
+def plan_calendar(plan: Plan, clock: Clock | None, unit: TimeUnit) -> PlanCalendar:
+    return PlanCalendar(plan_origin(plan, clock), Calendar(clock or "numbers", unit).ticks)
 
 
 def plan_origin(plan: Plan, clock: Clock | None) -> float:

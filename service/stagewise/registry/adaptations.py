@@ -2,7 +2,7 @@
 
 import json
 
-from stagewise.compute.plan import plan_origin, to_plan
+from stagewise.compute.plan import plan_calendar, to_plan
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
@@ -11,7 +11,6 @@ from stagewise.registry.plans import is_stopped, plan_in_force
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
-from stagewise.schemas.calendar import Calendar
 from stagewise.schemas.interim import TrialConditionalPowerRequest
 from stagewise.schemas.plan import Plan
 from stagewise.schemas.trials import RecordedStage
@@ -78,12 +77,12 @@ def _check_turn(trial: OpenTrial, stages: list[RecordedStage], request: Adaptati
 def _check_plan(trial: OpenTrial, stages: list[RecordedStage], plan: Plan) -> None:
     old, unit = plan_in_force(trial), trial.protocol.design.time_unit
     new = to_plan(plan, trial.design, unit, trial.settings)
-    origin, ticks = plan_origin(plan, trial.clock), Calendar(trial.clock or "numbers", unit).ticks
+    on_plan = plan_calendar(plan, trial.clock, unit)
     if old and old.start and trial.clock == "dates" and plan.start != old.start:
         raise invalid("/plan/start", f"Accrual opened on {old.start}, and that cannot change. Keep it.")
     latest = stages[-1].tick
     for i, look in enumerate(new.looks):
-        at = None if isinstance(look, AtEvents) else origin + fixed_time(look, new.accrual) * ticks
+        at = None if isinstance(look, AtEvents) else on_plan.tick(fixed_time(look, new.accrual))
         if i < len(stages):
             as_held = at is not None and abs(at - stages[i].tick) < (1 if trial.clock == "dates" else 1e-6)
             if old and plan.looks[i] != old.looks[i] and not as_held:

@@ -1,13 +1,12 @@
 """The blinded status. It is built from pooled data, the count of stages and what has been released."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from stagewise import stats
 from stagewise.compute.patients import Cohort
-from stagewise.compute.plan import plan_origin, to_plan
+from stagewise.compute.plan import plan_calendar, to_plan
 from stagewise.errors import InvalidInput
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
@@ -78,8 +77,8 @@ def _forecast(
     )
     if not awaited:
         return None
-    origin = plan_origin(plan, trial.clock)
-    known = replace(known, entry=known.entry - origin / calendar.ticks)
+    on_plan = plan_calendar(plan, trial.clock, calendar.unit)
+    known = on_plan.shift(known)
     lost_after = calendar.units_in(trial.settings.stale_after_days)
     each = [
         forecast_count(trial.design.test, known, planned.accrual, *pair, (0.05, 0.5, 0.95), lost_after)
@@ -88,7 +87,7 @@ def _forecast(
     found = [times for times in each if times is not None]
     if len(found) < len(each):
         return None
-    ticks = origin + np.max(found, axis=0) * calendar.ticks
+    ticks = map(on_plan.tick, np.max(found, axis=0))
     earliest, median, latest = (calendar.moment(float(at)) if np.isfinite(at) else None for at in ticks)
     return Forecast(median=median, earliest=earliest, latest=latest)
 

@@ -1,13 +1,14 @@
-"""Pooled event counts in real data, and when a look by event count falls due."""
+"""Events and exposure in real data, and when a look by event count falls due."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from stagewise.stats.arrays import Floats
+from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.histories import Histories, cut
+from stagewise.stats.model import Model
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import HIT, PATIENT, count_events, stays_of
+from stagewise.stats.stays import ARM, HIT, NEXT_STATE, PATIENT, STATE, Stays, count_events, stays_of
 from stagewise.terms import DECIMALS
 
 
@@ -15,6 +16,22 @@ def pooled_events(test: LogRank, known: Histories) -> dict[str, int]:
     """By endpoint, as the test counts them, in histories that have been cut."""
     events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints))
     return dict(zip(test.model.endpoints, events.tolist(), strict=True))
+
+
+def events_and_exposure(model: Model, stays: Stays, arms: int | None = None) -> tuple[Ints, Floats]:
+    """By arm and transition: the moves along it, and the time spent in the state that it leaves.
+
+    With no number of `arms` there is one pooled row, and the arms are not read.
+    """
+    rows, length, groups = stays.rows, stays.stop - stays.start, arms or 1
+    group = rows[:, ARM] if arms else np.zeros(len(rows), dtype=np.int32)
+    shape = groups, len(model.transitions)
+    events, exposure = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+    for transition, (source, target) in enumerate(model.transitions):
+        here = rows[:, STATE] == source
+        events[:, transition] = np.bincount(group[here & (rows[:, NEXT_STATE] == target)], minlength=groups)
+        exposure[:, transition] = np.bincount(group[here], length[here], groups)
+    return events, exposure
 
 
 def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:

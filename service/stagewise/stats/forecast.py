@@ -11,11 +11,12 @@ import scipy
 from scipy import special
 
 from stagewise.stats.arrays import Floats
+from stagewise.stats.event_counts import events_and_exposure
 from stagewise.stats.histories import Histories
 from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import NEXT_STATE, STATE, Stays, count_events, stays_of
+from stagewise.stats.stays import Stays, count_events, stays_of
 
 FEWEST_EVENTS = 10
 _DRAWS, _STEPS = 200, 120
@@ -39,13 +40,12 @@ def forecast_count(
     if seen < FEWEST_EVENTS or exposure <= 0:
         return None
     now = float(histories.last_seen.max())
-    unseen = now - histories.entry - histories.end
-    alive = ~np.isin(histories.last_state, list(model.absorbing))
-    going_on = alive & (unseen <= lost_after)
+    unseen, lost = histories.unseen_for(now), histories.lost(model, now, lost_after)
+    going_on = histories.alive(model) & ~lost
     graph, _, last_class = classes_of(test, stays)
     held = np.bincount(last_class[going_on], minlength=len(graph.state))
     lag = np.bincount(last_class[going_on], unseen[going_on], len(held)) / np.maximum(held, 1)
-    generator = _generators(graph, _draw_rates(test, stays), endpoint, (alive & ~going_on).sum() / exposure)
+    generator = _generators(graph, _draw_rates(test, stays), endpoint, lost.sum() / exposure)
     # Where each class's patients are by now, and the events that they have had unreported.
     caught_up = np.stack([scipy.linalg.expm(generator * time)[:, c] for c, time in enumerate(lag)], axis=1)
 
@@ -78,11 +78,7 @@ def forecast_count(
 
 
 def _draw_rates(test: LogRank, stays: Stays) -> Floats:
-    events, exposure = np.zeros((2, len(test.model.transitions)))
-    for transition, (source, target) in enumerate(test.model.transitions):
-        here = stays.rows[:, STATE] == source
-        events[transition] = np.sum(stays.rows[here, NEXT_STATE] == target)
-        exposure[transition] = np.sum((stays.stop - stays.start)[here])
+    (events,), (exposure,) = events_and_exposure(test.model, stays)
     # A state that has hardly been visited counts as seen for one typical wait. The seed is fixed so that the same
     # data give the same forecast.
     exposure = np.maximum(exposure, exposure.sum() / max(events.sum(), 1))

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.model import Model
 from stagewise.stats.paths import Path
 from stagewise.terms import DECIMALS, UnknownState
 
@@ -61,6 +62,17 @@ class Histories:
         state, moved = self.initial.copy(), np.diff(self.first) > 0
         state[moved] = self.targets[self.first[1:][moved] - 1]
         return state
+
+    def alive(self, model: Model) -> Flags:
+        """Last seen in a state that is not final."""
+        return ~np.isin(self.last_state, list(model.absorbing))
+
+    def unseen_for(self, as_of: float) -> Floats:
+        return as_of - self.entry - self.end
+
+    def lost(self, model: Model, as_of: float, after: float) -> Flags:
+        """Lost to follow-up: not in a final state, and at `as_of` unseen for longer than `after`."""
+        return self.alive(model) & (self.unseen_for(as_of) > after)
 
 
 @dataclass(frozen=True)

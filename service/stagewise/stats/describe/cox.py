@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from stagewise.stats.arrays import Floats
-from stagewise.stats.describe.risk import Spells
+from stagewise.stats.describe.risk import StaysAtRisk
 
 Z_95 = float(special.ndtri(0.975))
 
@@ -26,16 +26,16 @@ def wald_interval(log_ratio: float, variance: float) -> HazardRatio:
     return HazardRatio(*np.exp(log_ratio + Z_95 * np.sqrt(variance) * np.array([0, -1, 1])).tolist())
 
 
-def hazard_ratios(spells: Spells, arms: int) -> list[HazardRatio | None]:
+def hazard_ratios(stays: StaysAtRisk, arms: int) -> list[HazardRatio | None]:
     """One for each arm; None for the control, and wherever the likelihood has no finite maximum."""
     found: list[HazardRatio | None] = [None] * arms
-    events = np.bincount(spells.arm[spells.event], minlength=arms)
+    events = np.bincount(stays.arm[stays.event], minlength=arms)
     # An arm with no events has a ratio of 0, which takes it out of the risk sets of the others.
     fitted = np.flatnonzero(events)
     if not events[0] or len(fitted) < 2:
         return found
     at_risk, tied = [], []
-    for stratum in spells.split(spells.stratum):
+    for stratum in stays.split(stays.stratum):
         times, counts = stratum.events()
         at_risk.append(
             np.column_stack([stratum.at_risk(times, 1.0 * (stratum.arm == arm)) for arm in fitted])

@@ -8,7 +8,7 @@ import numpy as np
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.chi_square import log_p_value, quadratic_form
 from stagewise.stats.describe.cox import Z_95, HazardRatio, hazard_ratios
-from stagewise.stats.describe.risk import Curve, Spells, spells_of
+from stagewise.stats.describe.risk import Curve, StaysAtRisk, stays_at_risk
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import PRESETS, Model
 from stagewise.stats.score import LogRank, Score, log_rank_score
@@ -47,29 +47,29 @@ def describe_endpoint(
 ) -> EndpointFigures:
     stays = stays_of(histories, model, "first")
     at_risk, hit = (stays.rows[:, column] >> endpoint & 1 == 1 for column in (RISK, HIT))
-    last = spells_of(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
-    spells = replace(last, start=np.full(len(last.stop), -1.0))
+    last = stays_at_risk(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
+    followed = replace(last, start=np.full(len(last.stop), -1.0))
     return EndpointFigures(
-        patients=np.bincount(spells.arm, minlength=len(arms)),
-        events=np.bincount(spells.arm[spells.event], minlength=len(arms)),
-        survival=[kaplan_meier(spells.where(spells.arm == arm), marks) for arm in range(len(arms))],
-        hazard_ratios=hazard_ratios(spells, len(arms)),
-        log_rank=_log_rank(spells, arms) if len(arms) > 1 else None,
+        patients=np.bincount(followed.arm, minlength=len(arms)),
+        events=np.bincount(followed.arm[followed.event], minlength=len(arms)),
+        survival=[kaplan_meier(followed.where(followed.arm == arm), marks) for arm in range(len(arms))],
+        hazard_ratios=hazard_ratios(followed, len(arms)),
+        log_rank=_log_rank(followed, arms) if len(arms) > 1 else None,
     )
 
 
-def kaplan_meier(spells: Spells, marks: Floats) -> Survival:
+def kaplan_meier(stays: StaysAtRisk, marks: Floats) -> Survival:
     """The median's interval is where Greenwood's band, on the log-log scale, holds a half."""
-    times, events = spells.events()
-    at_risk = spells.at_risk(times)
+    times, events = stays.events()
+    at_risk = stays.at_risk(times)
     survival: Floats = np.asarray(np.cumprod(1 - events / at_risk), dtype=float)
     alive = survival > 0
     greenwood = np.cumsum(events[alive] / (at_risk * (at_risk - events))[alive])
     spread = np.exp(Z_95 * np.sqrt(greenwood) / -np.log(survival[alive]))
-    curve = spells.curve(times, survival, 1.0)
+    curve = stays.curve(times, survival, 1.0)
     low, high = (_halfway(times[alive], survival[alive] ** power, curve) for power in (spread, 1 / spread))
     return Survival(
-        curve, spells.at_risk(marks).astype(np.int64), _halfway(times, survival, curve), (low, high)
+        curve, stays.at_risk(marks).astype(np.int64), _halfway(times, survival, curve), (low, high)
     )
 
 
@@ -81,19 +81,19 @@ def _halfway(times: Floats, survival: Floats, curve: Curve) -> float | None:
     return float(times[reached[0]] + (times[passed[0]] if len(passed) else curve.times[-1])) / 2
 
 
-def _log_rank(spells: Spells, arms: tuple[str, ...]) -> OrdinaryTest:
+def _log_rank(stays: StaysAtRisk, arms: tuple[str, ...]) -> OrdinaryTest:
     """The ordinary test is the multi-state one on a model with a single event."""
-    size = len(spells.stop)
+    size = len(stays.stop)
     histories = Histories(
-        arm=spells.arm,
-        stratum=spells.stratum,
+        arm=stays.arm,
+        stratum=stays.stratum,
         entry=np.zeros(size),
         initial=np.zeros(size, dtype=np.int64),
-        end=spells.stop,
+        end=stays.stop,
         known_until=np.full(size, np.inf),
-        first=np.append(0, np.cumsum(spells.event)),
-        times=spells.stop[spells.event],
-        targets=np.ones(np.count_nonzero(spells.event), dtype=np.int64),
+        first=np.append(0, np.cumsum(stays.event)),
+        times=stays.stop[stays.event],
+        targets=np.ones(np.count_nonzero(stays.event), dtype=np.int64),
     )
     score = log_rank_score(LogRank(PRESETS["single_event"], arms, ties="hypergeometric"), histories)
     statistic, rank = quadratic_form(score.score, score.covariance, score.covariance)

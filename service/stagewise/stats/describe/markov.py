@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.stats.chi_square import log_p_value
-from stagewise.stats.describe.risk import Spells
-from stagewise.stats.describe.transitions import transition_spells
+from stagewise.stats.describe.risk import StaysAtRisk
+from stagewise.stats.describe.transitions import transition_stays
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import Model
 from stagewise.stats.stays import stays_of
@@ -26,16 +26,16 @@ def markov_checks(model: Model, histories: Histories) -> list[MarkovCheck]:
     """For each transition out of a state that patients can move into, which in a loop includes the first."""
     stays, entered = stays_of(histories, model, "all"), {target for _, target in model.transitions}
     return [
-        _score_test(transition, transition_spells(histories, stays, source, target))
+        _score_test(transition, transition_stays(histories, stays, source, target))
         for transition, (source, target) in enumerate(model.transitions)
         if source in entered
     ]
 
 
-def _score_test(transition: int, spells: Spells) -> MarkovCheck:
+def _score_test(transition: int, stays: StaysAtRisk) -> MarkovCheck:
     """Cox's score test with Breslow's ties, within each arm and stratum."""
     score = variance = scale = 0.0
-    for group in spells.split(spells.stratum * (spells.arm.max(initial=0) + 1) + spells.arm):
+    for group in stays.split(stays.stratum * (stays.arm.max(initial=0) + 1) + stays.arm):
         entry = np.maximum(group.start, 0)
         entry -= np.median(entry)  # So that the squares below lose few digits.
         times, events = group.events()
@@ -44,7 +44,7 @@ def _score_test(transition: int, spells: Spells) -> MarkovCheck:
         score += float(entry[group.event].sum() - events @ mean)
         variance += float(events @ (square - mean**2))
         scale += float(entry @ entry)
-    count = int(spells.event.sum())
+    count = int(stays.event.sum())
     if variance <= 1e-10 * scale:
         return MarkovCheck(transition, count, 0.0, None, None)
     statistic = score**2 / variance

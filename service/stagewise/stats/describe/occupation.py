@@ -3,7 +3,7 @@
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints, compiled
-from stagewise.stats.describe.risk import Curve, spells_of
+from stagewise.stats.describe.risk import Curve, stays_at_risk
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import Model
 from stagewise.stats.stays import ARM, CENSORED, NEXT_STATE, STATE, stays_of
@@ -13,15 +13,15 @@ def aalen_johansen(model: Model, histories: Histories, arm: int) -> Curve:
     """The curve's values have one column for each state."""
     stays, states = stays_of(histories, model, "all"), len(model.states)
     own = stays.rows[:, ARM] == arm
-    spells = spells_of(histories, stays, stays.rows[:, NEXT_STATE] != CENSORED).where(own)
+    followed = stays_at_risk(histories, stays, stays.rows[:, NEXT_STATE] != CENSORED).where(own)
     source, target = (stays.rows[own, column].astype(np.int64) for column in (STATE, NEXT_STATE))
-    jumps = np.flatnonzero(spells.event)
-    jumps = jumps[np.argsort(spells.stop[jumps])]
-    times, moment = np.unique(spells.stop[jumps], return_inverse=True)
-    at_risk = np.column_stack([spells.where(source == state).at_risk(times) for state in range(states)])
+    jumps = np.flatnonzero(followed.event)
+    jumps = jumps[np.argsort(followed.stop[jumps])]
+    times, moment = np.unique(followed.stop[jumps], return_inverse=True)
+    at_risk = np.column_stack([followed.where(source == state).at_risk(times) for state in range(states)])
     starting = np.bincount(histories.initial[histories.arm == arm], minlength=states)
     initial = starting / max(starting.sum(), 1)
-    return spells.curve(times, _product(initial, at_risk, moment, source[jumps], target[jumps]), initial)
+    return followed.curve(times, _product(initial, at_risk, moment, source[jumps], target[jumps]), initial)
 
 
 @compiled

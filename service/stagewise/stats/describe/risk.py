@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.moved import keep_moved_names
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.histories import Histories
 from stagewise.stats.stays import ARM, IS_FIRST, PATIENT, Stays
@@ -18,8 +19,8 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spells:
-    """Times at risk of one kind of event, each covering (start, stop]. A start of -1 covers time 0 too."""
+class StaysAtRisk:
+    """Stays at risk of one kind of event, each covering (start, stop]. A start of -1 covers time 0 too."""
 
     start: Floats
     stop: Floats
@@ -27,10 +28,12 @@ class Spells:
     arm: Ints
     stratum: Ints
 
-    def where(self, kept: Flags | Ints) -> "Spells":
-        return Spells(self.start[kept], self.stop[kept], self.event[kept], self.arm[kept], self.stratum[kept])
+    def where(self, kept: Flags | Ints) -> "StaysAtRisk":
+        return StaysAtRisk(
+            self.start[kept], self.stop[kept], self.event[kept], self.arm[kept], self.stratum[kept]
+        )
 
-    def split(self, by: Ints) -> list["Spells"]:
+    def split(self, by: Ints) -> list["StaysAtRisk"]:
         """The groups that have an event, since the others add nothing to a comparison."""
         order = np.argsort(by, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(by[order])) + 1)
@@ -57,9 +60,12 @@ class Spells:
         return Curve(np.concatenate([[0.0], times, [end]]), np.concatenate([values, values[-1:]]))
 
 
-def spells_of(histories: Histories, stays: Stays, event: Flags) -> Spells:
+def stays_at_risk(histories: Histories, stays: Stays, event: Flags) -> StaysAtRisk:
     rows = stays.rows
     start = np.where(rows[:, IS_FIRST], -1.0, stays.start)
-    return Spells(
+    return StaysAtRisk(
         start, stays.stop, event, rows[:, ARM].astype(np.int64), histories.stratum[rows[:, PATIENT]]
     )
+
+
+keep_moved_names(__name__)

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stagewise.moved import keep_moved_names
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.describe.cox import HazardRatio, hazard_ratios
-from stagewise.stats.describe.risk import Curve, Spells, spells_of
+from stagewise.stats.describe.risk import Curve, StaysAtRisk, stays_at_risk
+from stagewise.stats.event_counts import events_and_exposure
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import Model
 from stagewise.stats.stays import CENSORED, NEXT_STATE, STATE, Stays, stays_of
@@ -22,32 +24,31 @@ class TransitionFigures:
     hazard_ratios: list[HazardRatio | None]
 
 
-def transition_spells(histories: Histories, stays: Stays, source: int, target: int) -> Spells:
-    return spells_of(histories, stays, stays.rows[:, NEXT_STATE] == target).where(
+def transition_stays(histories: Histories, stays: Stays, source: int, target: int) -> StaysAtRisk:
+    return stays_at_risk(histories, stays, stays.rows[:, NEXT_STATE] == target).where(
         stays.rows[:, STATE] == source
     )
 
 
 def describe_transitions(model: Model, histories: Histories, arms: int) -> list[TransitionFigures]:
     stays, found = stays_of(histories, model, "all"), []
-    for source, target in model.transitions:
-        spells = transition_spells(histories, stays, source, target)
+    events, exposure = events_and_exposure(model, stays, arms)
+    for transition, (source, target) in enumerate(model.transitions):
+        followed = transition_stays(histories, stays, source, target)
         found.append(
             TransitionFigures(
-                events=np.bincount(spells.arm[spells.event], minlength=arms),
-                exposure=np.bincount(spells.arm, spells.stop - np.maximum(spells.start, 0), arms).astype(
-                    float
-                ),
-                cumulative_hazards=[nelson_aalen(spells.where(spells.arm == arm)) for arm in range(arms)],
-                hazard_ratios=hazard_ratios(spells, arms),
+                events=events[:, transition],
+                exposure=exposure[:, transition],
+                cumulative_hazards=[nelson_aalen(followed.where(followed.arm == arm)) for arm in range(arms)],
+                hazard_ratios=hazard_ratios(followed, arms),
             )
         )
     return found
 
 
-def nelson_aalen(spells: Spells) -> Curve:
-    times, events = spells.events()
-    return spells.curve(times, np.cumsum(events / spells.at_risk(times)), 0.0)
+def nelson_aalen(stays: StaysAtRisk) -> Curve:
+    times, events = stays.events()
+    return stays.curve(times, np.cumsum(events / stays.at_risk(times)), 0.0)
 
 
 def jumps_outside(model: Model, histories: Histories) -> int:
@@ -57,3 +58,6 @@ def jumps_outside(model: Model, histories: Histories) -> int:
     allowed = np.zeros((len(model.states),) * 2, dtype=bool)
     allowed[tuple(np.transpose(model.transitions))] = True
     return int(np.count_nonzero(~allowed[jumps[:, STATE], jumps[:, NEXT_STATE]]))
+
+
+keep_moved_names(__name__)

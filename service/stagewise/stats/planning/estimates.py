@@ -6,10 +6,11 @@ import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.describe.cox import HazardRatio, wald_interval
+from stagewise.stats.event_counts import events_and_exposure
 from stagewise.stats.histories import Histories
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import ARM, NEXT_STATE, STATE, stays_of
+from stagewise.stats.stays import ARM, STATE, stays_of
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,14 @@ def estimate(test: LogRank, planned: Assumptions, histories: Histories) -> Estim
     stays = stays_of(histories, test.model, test.hits)
     start, arms = stays.start, len(test.arms)
     columns = []
-    for hazard, (source, target) in zip(planned.hazards, test.model.transitions, strict=True):
+    for hazard, (source, _) in zip(planned.hazards, test.model.transitions, strict=True):
         here = stays.rows[:, STATE] == source
         arm = stays.rows[here, ARM]
         spent = hazard.cumulative(stays.stop[here]) - hazard.cumulative(start[here])
-        amounts = (
-            stays.rows[here, NEXT_STATE] == target,
-            (stays.stop - start)[here],
-            spent[np.arange(len(arm)), arm],
-            spent[:, 0],
-        )
+        amounts = spent[np.arange(len(arm)), arm], spent[:, 0]
         columns.append([np.bincount(arm, amount, arms) for amount in amounts])
-    events, exposure, expected, as_control = np.array(columns, dtype=float).transpose(1, 2, 0)
-    return Estimates(events.astype(np.int64), exposure, expected, as_control)
+    expected, as_control = np.array(columns, dtype=float).transpose(1, 2, 0)
+    return Estimates(*events_and_exposure(test.model, stays, arms), expected, as_control)
 
 
 def as_estimated(planned: Assumptions, estimates: Estimates) -> Assumptions:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.histories import Histories
 from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.hazards import Assumptions
@@ -73,16 +73,11 @@ class ObservedOutlook:
 
     @cached_property
     def lost(self) -> Ints:
-        unseen = self.time - self.histories.entry - self.histories.end
-        return np.flatnonzero(self._alive & (unseen > self.lost_after))
+        return np.flatnonzero(self.histories.lost(self.test.model, self.time, self.lost_after))
 
     @cached_property
     def going_on(self) -> Ints:
-        return np.setdiff1d(np.flatnonzero(self._alive), self.lost)
-
-    @property
-    def _alive(self) -> Flags:
-        return ~np.isin(self.histories.last_state, list(self.test.model.absorbing))
+        return np.setdiff1d(np.flatnonzero(self.histories.alive(self.test.model)), self.lost)
 
     @cached_property
     def _stays(self) -> Stays:
