@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -10,11 +10,12 @@ from stagewise.errors import InvalidInput
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.power import PowerRequest
 from stagewise.settings import Limits
-from stagewise.stats import cut, gather
+from stagewise.stats import Design, LogRank, cut, gather
 from stagewise.stats.planning.estimates import as_estimated, estimate
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Interim
 from stagewise.stats.planning.recalculation import ZONES, recalculate
+from stagewise.stats.simulation.fast import fast_path
 from stagewise.stats.simulation.trials import NO_ZONE, histories_of, run_batch
 from tests.support.scenarios import BEYOND_THE_PAPER, NO_EFFECT, RULE, assume, plan, scenario
 from tests.support.simulate import prepared, simulate
@@ -50,6 +51,27 @@ def test_the_fast_path_gives_the_general_paths_figures(body):
     fast, general = run_batch(setup, 1, 0, 50), run_batch(replace(setup, fast=None), 1, 0, 50)
     for one, other in zip(fast.scores, general.scores, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-9)
+
+
+@dataclass(frozen=True)
+class LaterLogRank(LogRank):
+    new_option: bool = False
+
+
+@dataclass(frozen=True)
+class LaterDesign(Design):
+    new_option: bool = False
+
+
+def test_an_option_that_the_fast_path_does_not_list_takes_the_general_path():
+    setup = prepared(scenario())[1].setup
+    test = LaterLogRank(setup.design.test.model)
+    design = LaterDesign(test, setup.design.sequential)
+    assert fast_path(design, setup.moves)
+    assert not fast_path(replace(design, new_option=True), setup.moves)
+    assert not fast_path(replace(design, test=replace(test, new_option=True)), setup.moves)
+    for name in ("three arms", "stepwise weight", "Fleming-Harrington weight"):
+        assert not prepared(BEYOND_THE_PAPER[name])[1].setup.fast
 
 
 @pytest.mark.parametrize("body", [*BEYOND_THE_PAPER.values(), *WITH_RULE.values()])

@@ -22,7 +22,7 @@ from stagewise.settings import Limits
 from stagewise.stats.planning.recalculation import ZONES
 from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.setup import prepare
-from stagewise.stats.simulation.tally import Tally
+from stagewise.stats.simulation.tally import Histogram, Tally
 from stagewise.stats.simulation.trials import histories_of, run_batch
 from stagewise.stats.stages import small_trial_warnings
 from stagewise.warning_codes import WarningCode
@@ -52,64 +52,64 @@ def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
 def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
     setup, test = simulation.setup, simulation.setup.design.test
 
-    def spread(name: str) -> Spread:
-        quantiles = zip(map(str, _LEVELS), tally.quantiles(name, _LEVELS), strict=True)
-        return Spread(mean=tally.mean(name), quantiles=dict(quantiles))
-
     def endpoint(e: int) -> EndpointPower:
-        name = f"claimed {e}"
-        fewer = tally.share(f"claimed fewer {e}")
         return EndpointPower(
-            power=tally.share(name), standard_error=tally.error(name), with_fewer_events=fewer
+            power=tally.share(tally.claimed[e]),
+            standard_error=tally.error(tally.claimed[e]),
+            with_fewer_events=tally.share(tally.claimed_fewer[e]),
         )
 
     def stage(i: int) -> SimulatedStage:
-        reached = tally.sums[f"reached {i}"]
         return SimulatedStage(
             number=i + 1,
-            reached=tally.share(f"reached {i}"),
-            reject_probability=tally.share(f"rejected {i}"),
-            futility_probability=tally.share(f"futile {i}"),
-            sparse=tally.share(f"sparse {i}"),
-            mean_time=tally.sums[f"time {i}"] / reached if reached else None,
+            reached=tally.share(tally.reached[i]),
+            reject_probability=tally.share(tally.rejected[i]),
+            futility_probability=tally.share(tally.futile[i]),
+            sparse=tally.share(tally.sparse[i]),
+            mean_time=tally.total_time[i] / tally.reached[i] if tally.reached[i] else None,
         )
 
     return SimulationResult(
         runs=simulation.runs,
         seed=simulation.seed,
         software_version=__version__,
-        rejection_rate=tally.share("rejected"),
-        standard_error=tally.error("rejected"),
+        rejection_rate=tally.rejection_rate,
+        standard_error=tally.standard_error,
         endpoints={name: endpoint(e) for e, name in enumerate(test.model.endpoints)},
-        mean_accrual_duration=tally.mean("accrual_duration"),
+        mean_accrual_duration=tally.accrual_duration.mean,
         stages=[stage(i) for i in range(len(setup.plan.looks))],
-        sparse_rate=tally.share("sparse"),
-        patients=spread("patients"),
-        events={name: spread(f"events {e}") for e, name in enumerate(test.model.endpoints)},
-        accrual_duration=spread("accrual_duration"),
-        duration=spread("duration"),
+        sparse_rate=tally.share(tally.any_sparse),
+        patients=_spread(tally.patients),
+        events={name: _spread(tally.events[e]) for e, name in enumerate(test.model.endpoints)},
+        accrual_duration=_spread(tally.accrual_duration),
+        duration=_spread(tally.duration),
         rule_after_stage=setup.rule_after or None,
-        zones={zone: tally.share(f"zone {zone}") for zone in ZONES} if setup.adapter else None,
-        extension=spread("extension") if tally.histograms["extension"] else None,
+        zones={zone: tally.share(tally.zones[i]) for i, zone in enumerate(ZONES)} if setup.adapter else None,
+        extension=_spread(tally.extension) if tally.extension.trials else None,
         warnings=_warnings(simulation, tally),
     )
+
+
+def _spread(histogram: Histogram) -> Spread:
+    quantiles = zip(map(str, _LEVELS), histogram.quantiles(_LEVELS), strict=True)
+    return Spread(mean=histogram.mean, quantiles=dict(quantiles))
 
 
 def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
     setup = simulation.setup
     sizes = np.bincount(setup.planned.arm, minlength=len(setup.design.test.arms))
     shares: dict[WarningCode, tuple[float, str]] = {
-        "sparse_stage": (tally.share("sparse"), "had a stage with fewer new events than min_events"),
+        "sparse_stage": (tally.share(tally.any_sparse), "had a stage with fewer new events than min_events"),
         "count_not_reached": (
-            tally.share("count_missed"),
+            tally.share(tally.count_missed),
             "never reached an event count, and looked once accrual and events had ended",
         ),
         "look_overtaken": (
-            tally.share("overtaken"),
+            tally.share(tally.overtaken),
             "had a look fall due before the one before it, which left it empty",
         ),
         "rule_not_applied": (
-            tally.share("rule_skipped"),
+            tally.share(tally.rule_skipped),
             "kept their plan, as accrual had closed by the interim look",
         ),
     }

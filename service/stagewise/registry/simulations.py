@@ -2,6 +2,8 @@
 
 import json
 import uuid
+from functools import reduce
+from operator import add
 
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
@@ -16,6 +18,7 @@ from stagewise.schemas.common import Page
 from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationStatus
 from stagewise.settings import Settings
 from stagewise.stats.simulation.chunks import Simulation
+from stagewise.stats.simulation.stored import read_chunk
 from stagewise.stats.simulation.tally import Tally
 
 ACTIVE = ("queued", "running")
@@ -103,10 +106,9 @@ def store_chunk(
     session.add(ChunkRow(simulation_id=simulation_id, number=number, tally=json.dumps(tally.to_json())))
     if _chunks_done(session, simulation_id) < row.chunks:
         return
-    total = Tally()
     query = select(ChunkRow.tally).where(ChunkRow.simulation_id == simulation_id).order_by(ChunkRow.number)
-    for stored in session.scalars(query.execution_options(yield_per=20)):
-        total.add(Tally.from_json(json.loads(stored)))
+    stored = session.scalars(query.execution_options(yield_per=20))
+    total = reduce(add, (read_chunk(json.loads(text), simulation.setup) for text in stored))
     row.result = simulation_result(simulation, total).model_dump_json()
     set_status(session, simulation_id, "done")
 

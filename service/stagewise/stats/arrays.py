@@ -15,9 +15,6 @@ Ints = NDArray[np.int64]
 Codes = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 
-# numba checks every signed index for being negative, which shows in the tightest loops.
-index: Any = np.uint64
-
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

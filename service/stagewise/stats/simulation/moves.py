@@ -1,9 +1,10 @@
-"""Every way in which a simulated stay can end, as a small integer.
+"""Every way in which a simulated stay can end, numbered.
 
-A code is ((move * arms + arm) * 2 + is_first). The moves are the graph's edges and then, for each class, its
-censoring; so at one time a censoring sorts after an event.
+A stay's code says one thing, from the moment that the stay is made: how it ends, by an edge of the graph or by
+censoring, for a patient of which arm, and whether it is the patient's first. All else is looked up by code.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,30 +14,46 @@ from stagewise.stats.arrays import Codes, Ints
 from stagewise.stats.planning.graph import Graph
 from stagewise.stats.score import LogRank
 
+NONE = -1
+
 
 class Moves(NamedTuple):
-    """By code: the stay's row for the kernel, and its transition (-1 if censored)."""
+    """Tables by code, but for `opening`. Censorings have the highest codes, so at one time they sort last."""
 
-    rows: Codes
-    transition: Ints
-    mask: int
+    rows: Codes  # The stay's row for `sweep`.
+    transition: Ints  # The model's transition that ends it; NONE if it is censored.
+    censored: Ints  # The code of the same stay if it is censored.
+    exits: Ints  # Its codes if it ends by each edge out of its class, then NONE.
+    onward: Ints  # The censored code of the patient's next stay; NONE if there is none.
+    opening: Ints  # By arm: the censored code of a patient's first stay.
 
 
 def moves_of(test: LogRank, graph: Graph) -> Moves:
-    edges, arms = len(graph.edge_from), len(test.arms)
-    codes = np.arange((edges + len(graph.state)) * arms * 2)
-    move, arm, is_first = codes // (2 * arms), codes // 2 % arms, codes % 2
-    jumps, edge = move < edges, np.minimum(move, edges - 1)
-    held, reached = np.where(jumps, graph.edge_from[edge], move - edges), graph.edge_to[edge]
-    rows = np.zeros((len(codes), stays.COLUMNS), dtype=np.int32)
-    rows[:, stays.ARM], rows[:, stays.IS_FIRST] = arm, is_first
-    rows[:, stays.STATE], rows[:, stays.RISK] = graph.state[held], graph.risk[held]
-    rows[:, stays.HIT] = np.where(jumps, graph.edge_hit[edge], 0)
-    rows[:, stays.NEXT_STATE] = np.where(jumps, graph.state[reached], stays.CENSORED)
-    rows[:, stays.NEXT_RISK] = np.where(jumps, graph.risk[reached], 0)
-    rows[:, stays.IS_LAST] = ~jumps | np.isin(graph.state[reached], list(test.model.absorbing))
-    return Moves(
-        rows=rows,
-        transition=np.where(jumps, graph.edge_transition[edge], -1),
-        mask=(1 << len(codes).bit_length()) - 1,
+    classes, arms = range(len(graph.state)), range(len(test.arms))
+    endings = [*enumerate(graph.edge_from.tolist()), *((NONE, held) for held in classes)]
+    listed = list(product(endings, arms, (False, True)))
+    code_of = {move: code for code, move in enumerate(listed)}
+    edges_out = [np.flatnonzero(graph.edge_from == held).tolist() for held in classes]
+    moves = Moves(
+        rows=np.zeros((len(listed), stays.COLUMNS), dtype=np.int32),
+        transition=np.full(len(listed), NONE),
+        censored=np.array([code_of[(NONE, held), arm, is_first] for (_, held), arm, is_first in listed]),
+        exits=np.full((len(listed), max(map(len, edges_out))), NONE),
+        onward=np.full(len(listed), NONE),
+        opening=np.array([code_of[(NONE, 0), arm, True] for arm in arms]),
     )
+    for code, ((edge, held), arm, is_first) in enumerate(listed):
+        row = moves.rows[code]
+        row[stays.ARM], row[stays.IS_FIRST] = arm, is_first
+        row[stays.STATE], row[stays.RISK] = graph.state[held], graph.risk[held]
+        row[stays.NEXT_STATE], row[stays.IS_LAST] = stays.CENSORED, True
+        moves.exits[code, : len(edges_out[held])] = [
+            code_of[(e, held), arm, is_first] for e in edges_out[held]
+        ]
+        if edge != NONE:
+            reached = int(graph.edge_to[edge])
+            moves.transition[code], row[stays.HIT] = graph.edge_transition[edge], graph.edge_hit[edge]
+            row[stays.NEXT_STATE], row[stays.NEXT_RISK] = graph.state[reached], graph.risk[reached]
+            if edges_out[reached]:
+                moves.onward[code], row[stays.IS_LAST] = code_of[(NONE, reached), arm, False], False
+    return moves

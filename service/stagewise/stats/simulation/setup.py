@@ -1,6 +1,7 @@
 """A scenario made ready to simulate: checked, and turned into tables."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from stagewise.stats.planning.power import direction_warnings
 from stagewise.stats.planning.recalculation import Rule, stretch_of
 from stagewise.stats.planning.schedule import AtEvents, Plan
 from stagewise.stats.simulation.adapt import Adapter
+from stagewise.stats.simulation.fast import FastPath, fast_path, shares_risk_sets, states_at_risk
 from stagewise.stats.simulation.generate import Source, source_of
 from stagewise.stats.simulation.moves import Moves, moves_of
-from stagewise.stats.simulation.scores import FastPath, fast_path
 from stagewise.stats.stages import Design
 
 # Enough to make the Python around the kernels negligible, and few enough to notice a cancellation soon.
@@ -47,12 +48,21 @@ class Setup:
         size = min(_STAYS_IN_A_BATCH / (self.stays + terms), _EFFORT_OF_A_BATCH / self.effort)
         return int(np.clip(size, 1, 1000))
 
-    @property
+    @cached_property
     def effort(self) -> float:
-        """A rough cost of one trial, in stays through the fast path."""
-        effort = (
-            self.stays * (1 + len(self.plan.looks) * (0.5 if self.fast else self.design.test.df)) / 2 + 100
+        """A rough cost of one trial, in stays of a light design.
+
+        It sizes the batches, and so fixes what a seed gives. It must not follow what the fast path can do.
+        """
+        test = self.design.test
+        is_light = (
+            len(test.arms) == 2
+            and not test.weights
+            and shares_risk_sets(self.moves)
+            and states_at_risk(self.moves) <= 4
+            and len(self.source.arm) < 2**15
         )
+        effort = self.stays * (1 + len(self.plan.looks) * (0.5 if is_light else test.df)) / 2 + 100
         if self.adapter:
             effort += 1500 if len(self.adapter.looks) == 1 else 100_000 * len(self.adapter.looks)
         return effort
@@ -92,21 +102,20 @@ def prepare(
         adapter = Adapter(rule, design.bounds, grid, hazards, stretch, plan.looks[rule_after:])
     # A model with no final state would go on for ever; an event count not reached by then never is.
     horizon = latest * (20 if by_events else 1.001)
-    graph = class_graph(test.model, test.hits)
-    source = source_of(graph, truth, accrual.lasting(longest), horizon, clock_restarts)
+    source = source_of(truth, accrual.lasting(longest), horizon, clock_restarts)
     each = _stays_of_a_patient(design, truth, horizon)
     if each > min(_MOST_STAYS / len(source.arm), 1000):
         raise invalid(
             "/assumptions/hazards", "These rates give too many transitions to simulate. Check their unit."
         )
-    moves = moves_of(test, graph)
+    moves = moves_of(test, class_graph(test.model, test.hits))
     return Setup(
         design=design,
         plan=plan,
         source=source,
-        planned=source_of(graph, planned, accrual, horizon, False),
+        planned=source_of(planned, accrual, horizon, False),
         moves=moves,
-        fast=fast_path(test, moves, len(source.arm)),
+        fast=fast_path(design, moves),
         stays=each * accrual.patients,
         adapter=adapter,
         rule_after=rule_after or 0,

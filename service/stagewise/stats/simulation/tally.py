@@ -1,129 +1,136 @@
-"""What is kept of many trials: sums and histograms, whose size does not grow with the runs."""
+"""What is kept of many trials: counts and histograms, whose size does not grow with the runs."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, get_type_hints
 
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.planning.recalculation import ZONES
-from stagewise.stats.sequential.closed import claimed, intersections
-from stagewise.stats.simulation.setup import Setup
-from stagewise.stats.simulation.trials import NO_ZONE, Batch
-from stagewise.stats.stages import Design
 
 _DIGITS = 4
 
 
-@dataclass
-class Tally:
-    """`sums` holds counts of trials and totals of quantities; `histograms` holds the quantities' values."""
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """A quantity over the trials: its exact total, and how often it took each value, to four significant digits."""
 
-    sums: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    histograms: dict[str, Counter[float]] = field(default_factory=lambda: defaultdict(Counter))
+    total: float
+    values: Floats = field(repr=False)
+    counts: Ints = field(repr=False)
 
-    def add(self, other: "Tally") -> None:
-        for name, value in other.sums.items():
-            self.sums[name] += value
-        for name, histogram in other.histograms.items():
-            self.histograms[name].update(histogram)
+    @classmethod
+    def of(cls, values: Floats) -> "Histogram":
+        places = _DIGITS - 1 - np.floor(np.log10(np.maximum(values, 1e-12)))
+        finer, coarser = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+        rounded = np.round(values * finer / coarser) * coarser / finer
+        return cls(float(values.sum()), *np.unique(rounded, return_counts=True))
 
-    def share(self, name: str) -> float:
-        return self.sums[name] / self.sums["runs"]
+    @property
+    def trials(self) -> int:
+        return int(self.counts.sum())
 
-    def error(self, name: str) -> float:
-        """The Monte Carlo standard error of a share."""
-        return float(np.sqrt(self.share(name) * (1 - self.share(name)) / self.sums["runs"]))
+    @property
+    def mean(self) -> float:
+        """NaN if no trial had the quantity, and so are the quantiles."""
+        return self.total / self.trials if self.trials else np.nan
 
-    def mean(self, name: str) -> float:
-        return self.sums[name] / self.histograms[name].total()
+    def quantiles(self, levels: Sequence[float]) -> list[float]:
+        if not all(0 <= level <= 1 for level in levels):
+            raise ValueError(f"Give levels from 0 to 1, such as 0.5 for the median, not {levels}.")
+        if not self.trials:
+            return [np.nan for _ in levels]
+        cumulative = np.cumsum(self.counts)
+        return [float(self.values[np.searchsorted(cumulative, level * self.trials)]) for level in levels]
 
-    def quantiles(self, name: str, levels: Sequence[float]) -> list[float]:
-        values, counts = np.array(sorted(self.histograms[name].items())).T
-        cumulative = np.cumsum(counts)
-        return [float(values[np.searchsorted(cumulative, level * cumulative[-1])]) for level in levels]
+    def __add__(self, other: "Histogram") -> "Histogram":
+        values, which = np.unique(np.append(self.values, other.values), return_inverse=True)
+        counts = np.bincount(which, np.append(self.counts, other.counts)).astype(np.int64)
+        return Histogram(self.total + other.total, values, counts)
 
     def to_json(self) -> dict[str, Any]:
-        return {"sums": self.sums, "histograms": {name: [*h.items()] for name, h in self.histograms.items()}}
+        return {"total": self.total, "values": self.values.tolist(), "counts": self.counts.tolist()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Histogram":
+        return cls(stored["total"], np.array(stored["values"], float), np.array(stored["counts"], np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The outcome of a simulation. Integers count trials; `share` turns a count into a rate.
+
+    Tallies of one scenario merge with `+`. Totals are rounded as they are added, so merge in a fixed order.
+    """
+
+    runs: int
+    # By stage.
+    reached: Ints
+    rejected: Ints
+    futile: Ints
+    sparse: Ints  # With fewer new events than `min_events`.
+    total_time: Floats  # Of the look, over the trials that reached it.
+    # By endpoint: rejected by closed testing, and so with a negative score on every non-control arm.
+    claimed: Ints
+    claimed_fewer: Ints
+    zones: Ints  # In the order of `ZONES`.
+    any_sparse: int
+    count_missed: int  # An event count was never reached.
+    overtaken: int  # A look fell due before the one before it.
+    rule_skipped: int  # Accrual had closed by the interim look.
+    # At each trial's end.
+    patients: Histogram
+    duration: Histogram
+    accrual_duration: Histogram
+    extension: Histogram  # Of the trials to which the rule was applied.
+    events: tuple[Histogram, ...]  # By endpoint.
+
+    def share(self, count: int) -> float:
+        return int(count) / self.runs
+
+    def error(self, count: int) -> float:
+        """The Monte Carlo standard error of a count's share."""
+        return float(np.sqrt(self.share(count) * (1 - self.share(count)) / self.runs))
+
+    @property
+    def rejection_rate(self) -> float:
+        return self.share(self.rejected.sum())
+
+    @property
+    def standard_error(self) -> float:
+        """The Monte Carlo error of the rejection rate."""
+        return self.error(self.rejected.sum())
+
+    @property
+    def endpoint_power(self) -> Floats:
+        """In the order of the model's endpoints."""
+        return self.claimed / self.runs
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(**{f.name: _merged(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)})
+
+    def to_json(self) -> dict[str, Any]:
+        return {f.name: _plain(getattr(self, f.name)) for f in fields(self)}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Tally":
-        tally = cls()
-        tally.add(cls(stored["sums"], {name: Counter(dict(h)) for name, h in stored["histograms"].items()}))
-        return tally
+        return cls(**{name: _READERS[kind](stored[name]) for name, kind in get_type_hints(cls).items()})
 
 
-def outcomes(setup: Setup, batch: Batch) -> dict[str, Floats]:
-    """Each trial's contribution to each sum; NaN where a quantity does not apply."""
-    test, trials = setup.design.test, np.arange(len(batch.stages))
-    duration = batch.times[trials, batch.stages - 1]
-    found: dict[str, Any] = {
-        "runs": np.ones(len(trials)),
-        "rejected": batch.rejected,
-        "count_missed": batch.count_missed,
-        "overtaken": batch.overtaken,
-        "rule_skipped": (setup.rule_after > 0) & (batch.stages > setup.rule_after) & (batch.zone == NO_ZONE),
-        "=patients": batch.scores.patients[trials, batch.stages],
-        "=duration": duration,
-        "=accrual_duration": np.minimum(batch.accrual_end, duration),
-        "=extension": np.where(batch.zone == NO_ZONE, np.nan, batch.extension),
-    }
-    for e in range(len(test.model.endpoints)):
-        found[f"=events {e}"] = batch.scores.events[trials, batch.stages, e]
-    sparse = np.diff(batch.scores.events, axis=1).min(axis=2) < test.min_events
-    for stage in range(len(setup.plan.looks)):
-        reached, last = batch.stages > stage, batch.stages == stage + 1
-        found[f"reached {stage}"], found[f"sparse {stage}"] = reached, reached & sparse[:, stage]
-        found[f"rejected {stage}"], found[f"futile {stage}"] = last & batch.rejected, last & batch.futile
-        found[f"time {stage}"] = reached * batch.times[:, stage]
-    found["sparse"] = np.any([found[f"sparse {stage}"] for stage in range(sparse.shape[1])], axis=0)
-    return found | {f"zone {name}": batch.zone == zone for zone, name in enumerate(ZONES)}
+def _merged(one: Any, other: Any) -> Any:
+    return tuple(a + b for a, b in zip(one, other, strict=True)) if isinstance(one, tuple) else one + other
 
 
-def tally_of(batches: Iterable[dict[str, Floats]]) -> Tally:
-    """A name that starts with "=" is a quantity, and gets a histogram."""
-    listed, tally = list(batches), Tally()
-    for name in listed[0]:
-        values = np.concatenate([batch[name] for batch in listed]).astype(float)
-        values = values[~np.isnan(values)]
-        tally.sums[name.removeprefix("=")] = float(values.sum())
-        if name.startswith("=") and len(values):
-            distinct, counts = np.unique(_rounded(values), return_counts=True)
-            tally.histograms[name[1:]] = Counter(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
-    return tally
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value.to_json() if isinstance(value, Histogram) else np.asarray(value).tolist()
 
 
-def _rounded(values: Floats) -> Floats:
-    """To four significant digits."""
-    places = _DIGITS - 1 - np.floor(np.log10(np.maximum(values, 1e-12)))
-    finer, coarser = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
-    return np.asarray(np.round(values * finer / coarser) * coarser / finer)
-
-
-class Rejections(NamedTuple):
-    """The trials that rejected: the stage at which each did, and its cumulative figures by stage."""
-
-    stages: Ints
-    score: Floats
-    covariance: Floats
-
-    @classmethod
-    def of(cls, batch: Batch) -> "Rejections":
-        trials = np.flatnonzero(batch.rejected)
-        return cls(batch.stages[trials], batch.scores.score[trials, 1:], batch.scores.covariance[trials, 1:])
-
-
-def claims_of(design: Design, batches: Iterable[Rejections]) -> Tally:
-    """Closed testing at the stage where each trial stopped. Only one that rejected can name an endpoint."""
-    stages, score, covariance = map(np.concatenate, zip(*batches, strict=True))
-    tally, endpoints = Tally(), len(design.test.model.endpoints)
-    for stage in np.unique(stages):
-        own = stages == stage
-        tests = intersections(design.bounds, endpoints, score[own, :stage], covariance[own, :stage])
-        for e in range(endpoints):
-            named, fewer = claimed(tests, e)[:, -1], (score[own, stage - 1, e::endpoints] < 0).all(axis=1)
-            tally.sums[f"claimed {e}"] += int(named.sum())
-            tally.sums[f"claimed fewer {e}"] += int((named & fewer).sum())
-    return tally
+_READERS: dict[Any, Any] = {
+    int: int,
+    Ints: lambda stored: np.array(stored, dtype=np.int64),
+    Floats: lambda stored: np.array(stored, dtype=float),
+    Histogram: Histogram.from_json,
+    tuple[Histogram, ...]: lambda stored: tuple(map(Histogram.from_json, stored)),
+}

@@ -12,14 +12,13 @@ from stagewise.stats.planning.estimates import multipliers
 from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
 from stagewise.stats.sequential.decisions import standing
+from stagewise.stats.simulation.fast import fast_scores
 from stagewise.stats.simulation.generate import Cohorts, empty_cohorts, generate
-from stagewise.stats.simulation.looks import cut_keys, events_and_exposure, time_of_events
-from stagewise.stats.simulation.order import sort_rows
-from stagewise.stats.simulation.scores import Scores, fast_scores, general_scores
-from stagewise.stats.simulation.scratch import scratch
+from stagewise.stats.simulation.keys import sorted_keys
+from stagewise.stats.simulation.looks import events_and_exposure, time_of_events
+from stagewise.stats.simulation.scores import Scores, empty_scores, general_scores
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.stays import ARM, IS_FIRST, NEXT_STATE
-from stagewise.stats.weights import weight_table
 
 NO_ZONE = -1
 
@@ -28,7 +27,7 @@ NO_ZONE = -1
 class Batch:
     """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too."""
 
-    cohorts: Cohorts  # Valid until this thread runs another batch.
+    cohorts: Cohorts
     scores: Scores
     log_p: Floats
     times: Floats
@@ -47,9 +46,7 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
     """Batch `number` has its own random stream, and a smaller `size` gives its first trials."""
     duration = float(setup.plan.accrual.duration)
     planned, extension = (np.random.SeedSequence(seed, spawn_key=(number, part)) for part in range(2))
-    batch = _planned_batch(
-        setup, _draw(setup, planned, empty_cohorts(size, 0, "none"), 0.0, np.full(size, duration))
-    )
+    batch = _planned_batch(setup, _draw(setup, planned, empty_cohorts(size, 0), 0.0, np.full(size, duration)))
     design, running = setup.design, np.arange(size)
     for stage, look in enumerate(setup.plan.looks):
         if isinstance(look, AtEvents):
@@ -94,23 +91,15 @@ def _draw(
         + 100
     )
     while True:
-        rng, cohorts = (
-            np.random.Generator(np.random.SFC64(seed)),
-            empty_cohorts(len(until), int(room), "extended" if since else "planned"),
-        )
-        if generate(rng, source, earlier, since, until, cohorts):
+        rng, cohorts = np.random.Generator(np.random.SFC64(seed)), empty_cohorts(len(until), int(room))
+        if generate(rng, source, setup.moves, earlier, since, until, cohorts):
             return cohorts
         room *= 2
 
 
-def _empty_scores(setup: Setup, *shape: int) -> Scores:
-    df, d = setup.design.test.df, len(setup.design.test.model.endpoints)
-    return Scores(*(np.zeros((*shape, *more)) for more in ((df,), (df, df), (d,), ())))
-
-
 def _planned_batch(setup: Setup, cohorts: Cohorts) -> Batch:
     size, plan = len(cohorts.first) - 1, setup.plan
-    scores = _empty_scores(setup, size, len(plan.looks) + 1)
+    scores = empty_scores(setup.design.test, size, len(plan.looks) + 1)
     times, counts = np.zeros((size, len(plan.looks))), np.zeros_like(scores.events[:, 1:])
     for stage, look in enumerate(plan.looks):
         if isinstance(look, AtEvents):
@@ -142,22 +131,16 @@ def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look
         times, short = time_of_events(
             batch.cohorts, setup.moves, running, batch.accrual_end, endpoint, counts
         )
-        times = np.maximum(times, short * batch.accrual_end[running])
+        times = np.where(short, np.maximum(times, batch.accrual_end[running]), times)
         batch.times[running, stage] = np.maximum(batch.times[running, stage], times)
-        batch.count_missed[running] |= short > 0
+        batch.count_missed[running] |= short
 
 
 def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
-    keys = scratch("keys", (len(running), np.diff(batch.cohorts.first).max() + 1), np.int64)
-    lengths = cut_keys(
-        batch.cohorts, setup.moves.mask, running, batch.accrual_end, batch.times[:, stage].copy(), keys
+    keys = sorted_keys(batch.cohorts, setup.moves, running, batch.accrual_end, batch.times[:, stage].copy())
+    return (
+        fast_scores(setup.fast, keys) if setup.fast else general_scores(setup.design.test, setup.moves, keys)
     )
-    sort_rows(keys)
-    if setup.fast:
-        return fast_scores(keys, lengths, setup.moves.mask, setup.fast)
-    test, scores = setup.design.test, _empty_scores(setup, len(running))
-    general_scores(keys, lengths, setup.moves, len(test.arms), weight_table(test.model, test.weights), scores)
-    return scores
 
 
 def _apply_rule(setup: Setup, batch: Batch, running: Ints, stage: int) -> None:
