@@ -13,6 +13,8 @@ from stagewise.cli import app
 from stagewise.registry import stage_rules, stored_stages
 from stagewise.registry.stored_stages import Version
 from stagewise.registry.verification import verify
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.inference import EndpointClaim
 from stagewise.schemas.record import Export
 from tests.release.frozen import leaves, released_export
 from tests.support.hashes import rehashed
@@ -32,7 +34,7 @@ OTHER = {
 def export(tmp_path_factory):
     with Service(f"sqlite:///{tmp_path_factory.mktemp('forged')}/registry.db") as service:
         trial = service.trial(DESIGN | {"stages": 3}, illness_death(40))
-        ok(service.stage(trial, 1, 18, accept_sparse="Small"), 201)
+        ok(service.stage(trial, 1, 55 / 3, accept_sparse="Small"), 201)  # Stored rounded, logged as sent.
         arms = [{"id": "00001", "arm": "control"}]
         ok(service.statistician.post(f"{trial}/allocations", json={"allocations": arms, "reason": "Swapped"}))
         ok(service.stage(trial, 2, 30, accept_sparse="Small"), 201)
@@ -66,8 +68,6 @@ def test_every_leaf_but_prose_is_compared(export):
         parent = reduce(getitem, path, copy)
         if key == "length":
             del parent[-1]
-        elif key == "cutoff":
-            parent[key] = 24  # An input: moving it shows only if it passes an event.
         else:
             parent[key] = "Other words" if key in PROSE else another(value)
         found = check(forged(export, copy))
@@ -135,6 +135,42 @@ def test_an_old_stage_is_upgraded_and_what_it_lacked_is_not_compared(export, mon
     assert stored_stages.read_stage(json.dumps(old)).result.df == -1
     assert check(forged(export, old)).valid
     assert not check(forged(export, old | {"stored_version": max(stored_stages.VERSIONS), "df": -1})).valid
+
+
+class LaterClaim(EndpointClaim):
+    margin: float | None = None
+
+
+class LaterResult(StageResult):
+    sides: int = 2
+    endpoints: list[LaterClaim]
+
+
+def compute_later_results(monkeypatch, **values):
+    compute = stage_rules.stage_result
+    monkeypatch.setattr(stored_stages, "StageResult", LaterResult)
+    monkeypatch.setattr(
+        stage_rules, "stage_result", lambda *given: LaterResult(**compute(*given).model_dump(), **values)
+    )
+
+
+def test_a_later_optional_field_needs_no_version_while_it_keeps_its_default(export, monkeypatch):
+    compute_later_results(monkeypatch)
+    assert check(released_export("finished")).valid
+    found = check(forged(export, last_stage(export) | {"sides": 1}))
+    assert [difference.field for difference in found.differences] == ["/sides"]
+
+
+def test_a_later_field_with_a_value_needs_a_version_and_cannot_be_put_into_an_old_stage(monkeypatch):
+    compute_later_results(monkeypatch, sides=1)
+    export = released_export("finished")
+    assert check(export).outcome == "not_reproduced"
+    add_version(monkeypatch, Version(rules=1, new_fields=("/sides", "/endpoints/*/margin")))
+    assert check(export).valid
+    stage = last_stage(export) | {"sides": 3}
+    stage["endpoints"][0]["margin"] = 0.5
+    shown = stored_stages.read_stage(json.dumps(stage)).result
+    assert (shown.sides, shown.endpoints[0].margin) == (2, None)
 
 
 def test_each_stage_is_computed_under_its_own_rules(sqlite_url, monkeypatch):

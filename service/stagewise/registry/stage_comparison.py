@@ -38,8 +38,18 @@ def differences(stored: StoredStage, again: StageResult) -> list[tuple[str, Any,
         codes = sorted(warning["code"] for warning in fields["warnings"] if warning["code"] not in unknowable)
         return fields | {"warnings": codes}
 
+    recorded = _with_defaults(stored.fields, json.loads(stored.result.model_dump_json()))
     recomputed = json.loads(again.model_dump_json())
-    return list(_walk(with_codes(stored.fields), with_codes(recomputed), "", "", skipped))
+    return list(_walk(with_codes(recorded), with_codes(recomputed), "", "", skipped))
+
+
+def _with_defaults(stored: Any, parsed: Any) -> Any:
+    """A field that a stage lacks is compared at its default, since that is what a reader is shown."""
+    if isinstance(stored, dict) and isinstance(parsed, dict):
+        return parsed | {name: _with_defaults(value, parsed.get(name)) for name, value in stored.items()}
+    if isinstance(stored, list) and isinstance(parsed, list):
+        return [_with_defaults(*pair) for pair in zip(stored, parsed, strict=True)]
+    return stored
 
 
 def _walk(a: Any, b: Any, pointer: str, field: str, skipped: Set[str]) -> Iterator[tuple[str, Any, Any]]:

@@ -17,13 +17,14 @@ class Version:
     rules: int
     """How a stage of this version is computed: a key of `stage_rules.RULES`."""
     upgrade: Callable[[Fields], Fields] = dict
-    """From the version before. It must set each new field, since verification does not check those."""
+    """From the version before. It must set each new field that has no default."""
     new_fields: tuple[str, ...] = ()
-    """As pointers with * for a position in a list, such as /endpoints/*/stage."""
+    """As pointers with * for a position in a list, such as /endpoints/*/stage. Not verified in older stages."""
     new_warnings: tuple[str, ...] = ()
 
 
-# Add a version whenever a stage gains a field or a warning, or is computed in another way. Never edit one.
+# Add a version when a stage is computed in another way, or when a trial that could already be recorded gains
+# a warning, or a field with a value other than its default. Never edit a released one.
 VERSIONS = {1: Version(rules=1)}
 
 
@@ -55,5 +56,19 @@ def read_stage(text: str) -> StoredStage:
         raise Conflict("stage-too-new", message)
     later = tuple(step for number, step in VERSIONS.items() if number > version)
     for step in later:
+        for pointer in step.new_fields:
+            _drop(fields, *pointer.split("/")[1:])
         fields = step.upgrade(fields)
     return StoredStage(VERSIONS[version].rules, fields, StageResult.model_validate(fields), later)
+
+
+def _drop(value: Any, name: str, *rest: str) -> None:
+    """An older stage can hold a newer field only by forgery, which nothing would check, so it is never shown."""
+    if isinstance(value, list):
+        for item in value:
+            _drop(item, *rest)
+    elif isinstance(value, dict):
+        if rest:
+            _drop(value.get(name), *rest)
+        else:
+            value.pop(name, None)

@@ -20,8 +20,9 @@ from stagewise.registry.stage_rules import Snapshot, compute_stage
 from stagewise.registry.stored_stages import read_stage
 from stagewise.registry.tables import EVIDENCE, Base
 from stagewise.registry.versions import data_hash, merge_versions, present
+from stagewise.schemas.calendar import tick
 from stagewise.schemas.record import Difference, Export, Verification
-from stagewise.schemas.trials import Protocol
+from stagewise.schemas.trials import Protocol, StageRequest
 from stagewise.settings import UNLIMITED
 
 Tables = dict[str, list[dict[str, Any]]]
@@ -137,6 +138,10 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
     patients, cutoff = patients_at(row), stored.result.tick
     if data_hash(patients.in_cut(cutoff)) != row["data_hash"]:
         found.altered.append(f"Stage {row['number']}: its data are not those that it was recorded with.")
+    # The cut-off is an input, so recomputing misses a change that passes no event.
+    entry = {entry["number"]: entry for entry in tables["audit_entries"]}[row["audit_number"]]
+    if tick(StageRequest.model_validate_json(entry["details"]).cutoff) != cutoff:
+        found.altered.append(f"Stage {row['number']}: its cut-off is not the one in its audit entry.")
     again = compute_stage(
         stored.rules, design, cutoff, patients, [s.result for s in earlier], lambda: patients_at(rows[-2])
     )
