@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.histories import Histories, cut
+from stagewise.stats.histories import Histories, check_fit, cut
 from stagewise.stats.model import Model
+from stagewise.stats.planning.schedule import check_counts
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import ARM, HIT, NEXT_STATE, PATIENT, STATE, Stays, count_events, stays_of
 from stagewise.terms import DECIMALS
@@ -14,6 +15,7 @@ from stagewise.terms import DECIMALS
 
 def pooled_events(test: LogRank, known: Histories) -> dict[str, int]:
     """By endpoint, as the test counts them, in histories that have been cut."""
+    check_fit(known, test.model)
     events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints))
     return dict(zip(test.model.endpoints, events.tolist(), strict=True))
 
@@ -36,6 +38,7 @@ def events_and_exposure(model: Model, stays: Stays, arms: int | None = None) -> 
 
 def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:
     """For each endpoint, its events on the trial's calendar, in order."""
+    check_fit(histories, test.model)
     known = cut(histories, np.inf, test.unknown_state).histories
     stays = stays_of(known, test.model, test.hits)
     since_entry = np.round(stays.stop * histories.ticks, 0 if histories.ticks != 1 else DECIMALS)
@@ -45,6 +48,7 @@ def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:
 
 def reached_at(ticks: Sequence[Floats], counts: Sequence[tuple[int, int]]) -> float | None:
     """When the last of the (endpoint, count) pairs was reached, or None if one has not been."""
+    check_counts(counts, len(ticks))
     if any(len(ticks[endpoint]) < count for endpoint, count in counts):
         return None
     return max(float(ticks[endpoint][count - 1]) for endpoint, count in counts)

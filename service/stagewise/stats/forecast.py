@@ -10,9 +10,15 @@ import numpy as np
 import scipy
 from scipy import special
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.event_counts import events_and_exposure
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_cut, check_fit
+from stagewise.stats.number_checks import (
+    check_count,
+    check_not_negative,
+    check_position,
+)
 from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
@@ -35,6 +41,15 @@ def forecast_count(
 
     `histories` are cut. A patient unseen for over `lost_after` is lost, and others will be lost at that rate.
     """
+    check_fit(histories, test.model)
+    check_cut(histories)
+    check_position("endpoint", endpoint, test.model.endpoints)
+    check_count("count", count)
+    check_not_negative("lost_after", lost_after)
+    if not len(levels) or not all(0 < level < 1 for level in levels):
+        raise invalid(
+            "", f"levels cannot be {levels!r}. Give probabilities between 0 and 1, as in (0.05, 0.95)."
+        )
     stays, model = stays_of(histories, test.model, test.hits), test.model
     seen, exposure = count_events(stays, len(model.endpoints))[endpoint], float(histories.end.sum())
     if seen < FEWEST_EVENTS or exposure <= 0:

@@ -6,8 +6,15 @@ from itertools import chain
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.checks import check_choice
 from stagewise.stats.model import Model
+from stagewise.stats.number_checks import (
+    check_number,
+    check_positive,
+    coding,
+)
 from stagewise.stats.paths import Path
 from stagewise.terms import DECIMALS, UnknownState
 
@@ -44,6 +51,11 @@ class Histories:
     targets: Ints
     ticks: float = 1.0
 
+    def __post_init__(self) -> None:
+        check_positive("ticks", self.ticks)
+        _check_arrays(self)
+        _check_values(self)
+
     def __len__(self) -> int:
         return len(self.arm)
 
@@ -51,6 +63,13 @@ class Histories:
     def owner(self) -> Ints:
         """The patient of each transition."""
         return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    @property
+    def sources(self) -> Ints:
+        """The state that each transition leaves."""
+        sources, moved = np.roll(self.targets, 1), np.diff(self.first) > 0
+        sources[self.first[:-1][moved]] = self.initial[moved]
+        return sources
 
     @property
     def last_seen(self) -> Floats:
@@ -85,23 +104,42 @@ class Cut:
 
 
 def gather(patients: Sequence[History], ticks: float = 1.0) -> Histories:
-    strata = {name: i for i, name in enumerate(sorted({p.stratum or "" for p in patients}))}
+    for i, patient in enumerate(patients):
+        if not (isinstance(patient, History) and isinstance(patient.path, Path)):
+            raise invalid("", f"Give patient {i} as History(arm, path, end), with a path from order_path.")
+        if len(patient.path.times) != len(patient.path.targets):
+            raise invalid("", f"Patient {i} has a path whose lengths differ. Give one target for each time.")
+    names = {p.stratum or "" for p in patients}
+    if len({isinstance(name, str) for name in names}) > 1 or any(name != name for name in names):
+        raise invalid("", "Give each stratum as a string, or None for a patient who has none.")
+    strata = {name: i for i, name in enumerate(sorted(names))}
     return Histories(
-        arm=np.array([p.arm for p in patients], dtype=np.int64),
+        arm=_codes("arm", [p.arm for p in patients]),
         stratum=np.array([strata[p.stratum or ""] for p in patients], dtype=np.int64),
         entry=np.array([p.entry for p in patients], dtype=float),
-        initial=np.array([p.initial for p in patients], dtype=np.int64),
+        initial=_codes("initial", [p.initial for p in patients]),
         end=np.array([p.end for p in patients], dtype=float),
         known_until=np.array([p.known_until for p in patients], dtype=float),
         first=np.cumsum([0, *(len(p.path.times) for p in patients)], dtype=np.int64),
         times=np.fromiter(chain.from_iterable(p.path.times for p in patients), dtype=float),
-        targets=np.fromiter(chain.from_iterable(p.path.targets for p in patients), dtype=np.int64),
+        targets=_codes("targets", [target for p in patients for target in p.path.targets]),
         ticks=ticks,
     )
 
 
+def _codes(name: str, values: list[int]) -> Ints:
+    """NumPy alone would cut 0.5 down to 0."""
+    codes = np.array(values)
+    if codes.dtype.kind not in "biuf" or not np.isfinite(codes).all() or (codes % 1).any():
+        raise invalid("", f"Give {name} as positions, whole numbers from 0, and not as names or fractions.")
+    return codes.astype(np.int64)
+
+
 def cut(histories: Histories, cutoff: float, unknown_state: UnknownState = "censor") -> Cut:
     """Keep the patients who had entered by `cutoff`, and what happened up to and including it."""
+    _check_type(histories)
+    check_number("cutoff", cutoff)
+    check_choice("unknown_state", unknown_state, UnknownState)
     available = np.round(cutoff - histories.entry, DECIMALS)
     entered = available >= 0
     end = np.minimum(histories.end, available)
@@ -112,20 +150,20 @@ def cut(histories: Histories, cutoff: float, unknown_state: UnknownState = "cens
     if unknown_state == "censor":
         end = np.minimum(end, histories.known_until)
         seen &= ~after_unknown
-    kept = _select(replace(histories, end=end), entered, owner, seen)
+    kept = _select(histories, end, entered, owner, seen)
     return Cut(_in_design_unit(kept), int(unknown.sum()), int(after_unknown.sum()))
 
 
-def _select(histories: Histories, patients: Flags, owner: Ints, transitions: Flags) -> Histories:
+def _select(histories: Histories, end: Floats, patients: Flags, owner: Ints, transitions: Flags) -> Histories:
     if patients.all() and transitions.all():
-        return histories
+        return replace(histories, end=end)
     counts = np.bincount(owner[transitions], minlength=len(histories))[patients]
     return Histories(
         arm=histories.arm[patients],
         stratum=histories.stratum[patients],
         entry=histories.entry[patients],
         initial=histories.initial[patients],
-        end=histories.end[patients],
+        end=end[patients],
         known_until=histories.known_until[patients],
         first=np.concatenate([[0], np.cumsum(counts)]).astype(np.int64),
         times=histories.times[transitions],
@@ -146,3 +184,87 @@ def _in_design_unit(histories: Histories) -> Histories:
         times=histories.times / ticks,
         ticks=1.0,
     )
+
+
+def check_fit(histories: Histories, model: Model, arms: Sequence[str] | int | None = None) -> None:
+    """The kernels do not check their indices, so a code outside the design would give a wrong number.
+
+    `arms` are the names or their number; with None the arms are not read.
+    """
+    _check_type(histories)
+    if arms is not None:
+        count = len(arms) if isinstance(arms, Sequence) else arms
+        for i in np.flatnonzero(histories.arm >= count)[:1]:
+            codes = coding(arms) if isinstance(arms, Sequence) else f"0 for the control, up to {count - 1}"
+            raise invalid("", f"Patient {i} has the arm {histories.arm[i]}. Code the arms from 0: {codes}.")
+    highest = max(histories.initial.max(initial=0), histories.targets.max(initial=0))
+    if highest >= len(model.states):
+        raise invalid(
+            "", f"The model has no state {highest}. Code the states from 0: {coding(model.states)}."
+        )
+    allowed, sources = np.zeros((len(model.states),) * 2, dtype=bool), histories.sources
+    allowed[tuple(np.transpose(model.transitions))] = True
+    for i in np.flatnonzero(~allowed[sources, histories.targets])[:1]:
+        move = f"{model.states[sources[i]]} -> {model.states[histories.targets[i]]}"
+        raise invalid(
+            "",
+            f"Patient {histories.owner[i]} moves {move}, which the model lacks. Build paths with order_path.",
+        )
+
+
+def check_cut(histories: Histories) -> None:
+    """For whatever sets their times against hazards or a plan, which are in the design's unit."""
+    if histories.ticks != 1:
+        raise invalid("", "These histories are still in ticks. Give cut(histories, cutoff).histories.")
+
+
+def _check_type(histories: object) -> None:
+    if not isinstance(histories, Histories):
+        raise invalid("", "Give Histories: gather(patients), or cut(histories, cutoff).histories.")
+
+
+def _check_arrays(h: Histories) -> None:
+    codes, times = ("arm", "stratum", "initial", "first", "targets"), ("entry", "end", "known_until", "times")
+    for name in (*codes, *times):
+        array, (kinds, what) = getattr(h, name), ("biu", "integers") if name in codes else ("iuf", "numbers")
+        if not (isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind in kinds):
+            raise invalid("", f"Give {name} as a one-dimensional NumPy array of {what}, or use gather.")
+    for name in ("stratum", "entry", "initial", "end", "known_until"):
+        if (size := len(getattr(h, name))) != len(h):
+            raise invalid("", f"{name} has {size} values and arm has {len(h)}. Give one for each patient.")
+    if len(h.times) != len(h.targets):
+        raise invalid("", "The lengths of times and targets differ. Give one target for each time.")
+    if (
+        len(h.first) != len(h) + 1
+        or h.first[0]
+        or h.first[-1] != len(h.times)
+        or (np.diff(h.first) < 0).any()
+    ):
+        raise invalid("", f"Give first as {len(h) + 1} offsets into times, rising from 0 to {len(h.times)}.")
+
+
+def _check_values(h: Histories) -> None:
+    """Each comparison is written so that NaN fails it."""
+    owner = h.owner
+    in_order = np.ones(len(owner), dtype=bool)
+    in_order[1:] = (h.times[1:] >= h.times[:-1]) | (owner[1:] != owner[:-1])
+    by_patient = (
+        (h.arm >= 0, "a negative arm. Code the arms from 0, the control first"),
+        (h.stratum >= 0, "a negative stratum. Code the strata from 0"),
+        (h.initial >= 0, "a negative initial state. Code the states from 0"),
+        (np.isfinite(h.entry), "an entry that is NaN or infinite. Give its time on the trial's calendar"),
+        (h.end >= 0, "an end that is negative or NaN. Give the time from entry to the last contact"),
+        (h.known_until >= 0, "a known_until that is negative or NaN. Give a time from entry, or infinity"),
+    )
+    by_transition = (
+        (h.targets >= 0, "a negative target. Code the states from 0, and give censoring by `end` alone"),
+        (np.isfinite(h.times) & (h.times >= 0), "a negative, infinite or NaN time. Give the time from entry"),
+        (in_order, "transitions out of order. Sort them by time, as order_path does"),
+        (h.times <= h.end[owner], "a transition after the end of follow-up. Move the end, or use cut"),
+    )
+    for sound, fault in by_patient:
+        if not sound.all():
+            raise invalid("", f"Patient {sound.argmin()} has {fault}.")
+    for sound, fault in by_transition:
+        if not sound.all():
+            raise invalid("", f"Patient {owner[sound.argmin()]} has {fault}.")

@@ -3,12 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
 from stagewise.errors import Fault, InvalidInput, escape, invalid
 from stagewise.stats.arrays import Ints
+from stagewise.stats.checks import check_choice
+from stagewise.stats.number_checks import (
+    check_position,
+)
 from stagewise.terms import Hits
 
 
@@ -20,6 +24,14 @@ class Model:
     transitions: tuple[tuple[int, int], ...]
     endpoints: tuple[str, ...]
     endpoint_states: tuple[frozenset[int], ...]
+
+    def __post_init__(self) -> None:
+        if not (self.states and self.transitions and self.endpoints):
+            raise invalid("", "A model needs states, transitions and endpoints. Give at least one of each.")
+        if len(self.endpoint_states) != len(self.endpoints):
+            raise invalid("", f"Give {len(self.endpoints)} set(s) of endpoint_states, one for each endpoint.")
+        for state in chain(*self.transitions, *self.endpoint_states):
+            check_position("A state", state, self.states)
 
     @cached_property
     def membership(self) -> Ints:
@@ -62,6 +74,7 @@ class Model:
 def build_model(
     states: Sequence[str], transitions: Sequence[Sequence[str]], endpoints: Mapping[str, Sequence[str]]
 ) -> Model:
+    _check_form(states, transitions, endpoints)
     faults = [
         Fault(f"The state '{state}' is listed twice. List it once.", f"/states/{i}")
         for i, state in enumerate(states)
@@ -96,6 +109,21 @@ def build_model(
     )
 
 
+def _check_form(
+    states: Sequence[str], transitions: Sequence[Sequence[str]], endpoints: Mapping[str, Sequence[str]]
+) -> None:
+    """A string is a sequence too, and would be read letter by letter."""
+    if isinstance(states, str):
+        raise invalid("/states", "Give the states as a list of names.")
+    for i, pair in enumerate(transitions):
+        if isinstance(pair, str) or len(pair) != 2:
+            raise invalid(
+                f"/transitions/{i}", f"{pair!r} is no transition. Give a pair of states, (from, to)."
+            )
+    if not isinstance(endpoints, Mapping) or any(isinstance(held, str) for held in endpoints.values()):
+        raise invalid("/endpoints", "Map each endpoint to a list of states, as in {'OS': ['dead']}.")
+
+
 def reachable_states(model: Model, start: int) -> set[int]:
     reached = {start}
     while more := {target for source, target in model.transitions if source in reached} - reached:
@@ -105,6 +133,7 @@ def reachable_states(model: Model, start: int) -> set[int]:
 
 def check_endpoints(model: Model, hits: Hits) -> None:
     """Refuse endpoints that no data could tell apart: their covariance would be singular for ever."""
+    check_choice("hits", hits, Hits)
     entering = np.array(
         [[a not in held and b in held for a, b in model.transitions] for held in model.endpoint_states]
     )

@@ -6,8 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Flags, Floats, Ints, compiled
 from stagewise.stats.model import Model
+from stagewise.stats.number_checks import (
+    check_not_negative,
+    check_pieces,
+    check_position,
+)
 
 UNWEIGHTED, STEPWISE, FLEMING_HARRINGTON = range(3)
 
@@ -20,6 +26,10 @@ class StepWeight:
     breaks: tuple[float, ...]
     values: tuple[float, ...]
 
+    def __post_init__(self) -> None:
+        check_position("transition", self.transition)
+        check_pieces("values", self.values, self.breaks)
+
 
 @dataclass(frozen=True)
 class FlemingHarrington:
@@ -28,6 +38,11 @@ class FlemingHarrington:
     transition: int
     rho: float
     gamma: float
+
+    def __post_init__(self) -> None:
+        check_position("transition", self.transition)
+        check_not_negative("rho", self.rho)
+        check_not_negative("gamma", self.gamma)
 
 
 Weight = StepWeight | FlemingHarrington
@@ -44,6 +59,7 @@ class WeightTable(NamedTuple):
 
 
 def weight_table(model: Model, weights: Sequence[Weight]) -> WeightTable:
+    _check_weights(model, weights)
     shape = (len(model.states),) * 2
     pieces = max((len(w.values) for w in weights if isinstance(w, StepWeight)), default=1)
     kind = np.full(shape, UNWEIGHTED, dtype=np.int64)
@@ -60,6 +76,24 @@ def weight_table(model: Model, weights: Sequence[Weight]) -> WeightTable:
             kind[cell] = FLEMING_HARRINGTON
             exponents[cell] = weight.rho, weight.gamma
     return WeightTable(kind, exponents, breaks, values, kind[0] == FLEMING_HARRINGTON)
+
+
+def _check_weights(model: Model, weights: Sequence[Weight]) -> None:
+    if isinstance(weights, Weight) or not all(isinstance(weight, Weight) for weight in weights):
+        raise invalid("", "Give weights as a tuple of StepWeight and FlemingHarrington, even for one.")
+    labels, seen = [model.transition_label(t) for t in range(len(model.transitions))], set()
+    for weight in weights:
+        check_position("transition", weight.transition, labels)
+        label = labels[weight.transition]
+        if weight.transition in seen:
+            raise invalid("", f"{label} has two weights. Give it one.")
+        seen.add(weight.transition)
+        # The sweep keeps the product-limit estimate for the first state alone.
+        if isinstance(weight, FlemingHarrington) and model.transitions[weight.transition][0] != 0:
+            raise invalid(
+                "",
+                f"FlemingHarrington is allowed only out of '{model.states[0]}'. Give {label} a StepWeight.",
+            )
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.describe.risk import StaysAtRisk
 
@@ -28,6 +29,10 @@ def wald_interval(log_ratio: float, variance: float) -> HazardRatio:
 
 def hazard_ratios(stays: StaysAtRisk, arms: int) -> list[HazardRatio | None]:
     """One for each arm; None for the control, and wherever the likelihood has no finite maximum."""
+    if (highest := stays.arm.max(initial=0)) >= arms:
+        raise invalid(
+            "", f"A stay has the arm {highest}. Code the arms from 0 for the control, up to {arms - 1}."
+        )
     found: list[HazardRatio | None] = [None] * arms
     events = np.bincount(stays.arm[stays.event], minlength=arms)
     # An arm with no events has a ratio of 0, which takes it out of the risk sets of the others.

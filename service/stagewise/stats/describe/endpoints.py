@@ -9,8 +9,12 @@ from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.chi_square import log_p_value, quadratic_form
 from stagewise.stats.describe.cox import Z_95, HazardRatio, hazard_ratios
 from stagewise.stats.describe.risk import Curve, StaysAtRisk, stays_at_risk
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_fit
 from stagewise.stats.model import PRESETS, Model
+from stagewise.stats.number_checks import (
+    check_not_negative,
+    check_position,
+)
 from stagewise.stats.score import LogRank, Score, log_rank_score
 from stagewise.stats.stays import HIT, IS_LAST, RISK, stays_of
 
@@ -45,6 +49,8 @@ class EndpointFigures:
 def describe_endpoint(
     model: Model, endpoint: int, histories: Histories, arms: tuple[str, ...], marks: Floats
 ) -> EndpointFigures:
+    check_fit(histories, model, arms)
+    check_position("endpoint", endpoint, model.endpoints)
     stays = stays_of(histories, model, "first")
     at_risk, hit = (stays.rows[:, column] >> endpoint & 1 == 1 for column in (RISK, HIT))
     last = stays_at_risk(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
@@ -60,6 +66,8 @@ def describe_endpoint(
 
 def kaplan_meier(stays: StaysAtRisk, marks: Floats) -> Survival:
     """The median's interval is where Greenwood's band, on the log-log scale, holds a half."""
+    for mark in marks:
+        check_not_negative("A time in marks", mark)
     times, events = stays.events()
     at_risk = stays.at_risk(times)
     survival: Floats = np.asarray(np.cumprod(1 - events / at_risk), dtype=float)

@@ -7,7 +7,7 @@ import numpy as np
 from stagewise.stats.chi_square import log_p_value
 from stagewise.stats.describe.risk import StaysAtRisk
 from stagewise.stats.describe.transitions import transition_stays
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_fit
 from stagewise.stats.model import Model
 from stagewise.stats.stays import stays_of
 
@@ -24,6 +24,7 @@ class MarkovCheck(NamedTuple):
 
 def markov_checks(model: Model, histories: Histories) -> list[MarkovCheck]:
     """For each transition out of a state that patients can move into, which in a loop includes the first."""
+    check_fit(histories, model)
     stays, entered = stays_of(histories, model, "all"), {target for _, target in model.transitions}
     return [
         _score_test(transition, transition_stays(histories, stays, source, target))

@@ -4,13 +4,18 @@ import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints, compiled
 from stagewise.stats.describe.risk import Curve, stays_at_risk
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_fit
 from stagewise.stats.model import Model
+from stagewise.stats.number_checks import (
+    check_position,
+)
 from stagewise.stats.stays import ARM, CENSORED, NEXT_STATE, STATE, stays_of
 
 
 def aalen_johansen(model: Model, histories: Histories, arm: int) -> Curve:
     """The curve's values have one column for each state."""
+    check_fit(histories, model)
+    check_position("arm", arm)
     stays, states = stays_of(histories, model, "all"), len(model.states)
     own = stays.rows[:, ARM] == arm
     followed = stays_at_risk(histories, stays, stays.rows[:, NEXT_STATE] != CENSORED).where(own)

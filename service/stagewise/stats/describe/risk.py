@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.moved import keep_moved_names
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.histories import Histories
@@ -27,6 +28,14 @@ class StaysAtRisk:
     event: Flags
     arm: Ints
     stratum: Ints
+
+    def __post_init__(self) -> None:
+        if len({len(column) for column in (self.start, self.stop, self.event, self.arm, self.stratum)}) > 1:
+            raise invalid("", "The lengths differ. Give each stay a start, stop, event, arm and stratum.")
+        if np.asarray(self.event).dtype != bool:  # Zeros and ones would be read as positions.
+            raise invalid("", "Give event as an array of booleans, such as status == 1.")
+        if not np.all((self.stop >= 0) & (self.stop >= self.start)):
+            raise invalid("", "A time is negative, NaN or before its stay's start. Give times from entry.")
 
     def where(self, kept: Flags | Ints) -> "StaysAtRisk":
         return StaysAtRisk(

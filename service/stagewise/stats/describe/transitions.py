@@ -9,8 +9,11 @@ from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.describe.cox import HazardRatio, hazard_ratios
 from stagewise.stats.describe.risk import Curve, StaysAtRisk, stays_at_risk
 from stagewise.stats.event_counts import events_and_exposure
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_fit
 from stagewise.stats.model import Model
+from stagewise.stats.number_checks import (
+    check_count,
+)
 from stagewise.stats.stays import CENSORED, NEXT_STATE, STATE, Stays, stays_of
 
 
@@ -31,6 +34,8 @@ def transition_stays(histories: Histories, stays: Stays, source: int, target: in
 
 
 def describe_transitions(model: Model, histories: Histories, arms: int) -> list[TransitionFigures]:
+    check_count("The number of arms", arms)
+    check_fit(histories, model, arms)
     stays, found = stays_of(histories, model, "all"), []
     events, exposure = events_and_exposure(model, stays, arms)
     for transition, (source, target) in enumerate(model.transitions):
@@ -53,6 +58,7 @@ def nelson_aalen(stays: StaysAtRisk) -> Curve:
 
 def jumps_outside(model: Model, histories: Histories) -> int:
     """Jumps of several transitions at one time whose first and last state no single transition joins."""
+    check_fit(histories, model)
     rows = stays_of(histories, model, "all").rows
     jumps = rows[rows[:, NEXT_STATE] != CENSORED]
     allowed = np.zeros((len(model.states),) * 2, dtype=bool)

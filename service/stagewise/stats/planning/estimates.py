@@ -7,8 +7,8 @@ import numpy as np
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.describe.cox import HazardRatio, wald_interval
 from stagewise.stats.event_counts import events_and_exposure
-from stagewise.stats.histories import Histories
-from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.histories import Histories, check_cut, check_fit
+from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import ARM, STATE, stays_of
 
@@ -47,6 +47,9 @@ def multipliers(events: Ints | Floats, expected: Floats) -> Floats:
 
 
 def estimate(test: LogRank, planned: Assumptions, histories: Histories) -> Estimates:
+    check_assumptions(planned, test)
+    check_fit(histories, test.model, test.arms)
+    check_cut(histories)
     stays = stays_of(histories, test.model, test.hits)
     start, arms = stays.start, len(test.arms)
     columns = []

@@ -4,7 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
+from stagewise.stats.number_checks import (
+    check_not_negative,
+    check_pieces,
+    check_positive,
+    is_number,
+)
+from stagewise.stats.score import LogRank
 
 
 @dataclass(frozen=True)
@@ -18,6 +26,14 @@ class Hazard:
     ratios: tuple[tuple[float, ...], ...]
     shape: float = 1.0
     breaks: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_pieces("rates", self.rates, self.breaks)
+        if is_number(self.ratios) or any(is_number(by_piece) for by_piece in self.ratios):
+            raise invalid("", "Give ratios as one tuple for each arm but the control, as in ((0.7,),).")
+        for by_piece in self.ratios:
+            check_pieces("ratios", by_piece, self.breaks)
+        check_positive("shape", self.shape)
 
     @property
     def by_arm(self) -> Floats:
@@ -44,6 +60,19 @@ class Assumptions:
     allocation: tuple[float, ...] = (1.0, 1.0)
     dropout_rate: float = 0.0
 
+    def __post_init__(self) -> None:
+        if isinstance(self.hazards, Hazard) or not all(isinstance(each, Hazard) for each in self.hazards):
+            raise invalid("", "Give hazards as a tuple with one Hazard for each transition.")
+        for share in self.allocation:
+            check_positive("A share in allocation", share)
+        check_not_negative("dropout_rate", self.dropout_rate)
+        if any(len(hazard.ratios) != len(self.allocation) - 1 for hazard in self.hazards):
+            raise invalid(
+                "",
+                f"allocation has {len(self.allocation)} arms. Give each hazard ratios for all but the control, "
+                "or give allocation one share for each arm.",
+            )
+
     @property
     def shares(self) -> Floats:
         return np.divide(self.allocation, sum(self.allocation))
@@ -51,3 +80,12 @@ class Assumptions:
     def cumulative(self, times: Floats) -> Floats:
         """By time, arm and transition."""
         return np.stack([hazard.cumulative(times) for hazard in self.hazards], axis=-1)
+
+
+def check_assumptions(assumptions: Assumptions, test: LogRank) -> None:
+    model = test.model
+    if len(assumptions.hazards) != len(model.transitions):
+        labels = ", ".join(model.transition_label(t) for t in range(len(model.transitions)))
+        raise invalid("", f"Give one hazard for each transition, in this order: {labels}. A rate may be 0.")
+    if len(assumptions.allocation) != len(test.arms):
+        raise invalid("", f"Give allocation one share for each arm: {', '.join(test.arms)}.")

@@ -7,13 +7,20 @@ import scipy
 from scipy import special
 
 from stagewise.errors import invalid
-from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.number_checks import (
+    check_positive,
+)
+from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.planning.moments import CELLS, make_grid
 from stagewise.stats.score import LogRank
 
 
 def rates_from_medians(median_pfs: float, median_os: float, death_share: float) -> tuple[float, float, float]:
     """The constant rates of progression, of death before progression, and of death after it."""
+    check_positive("median_pfs", median_pfs)
+    check_positive("median_os", median_os)
+    if not 0 <= death_share < 1:
+        raise invalid("/death_share", f"death_share cannot be {death_share}. Give a share from 0 to below 1.")
     leaving = float(np.log(2)) / median_pfs
     progression, direct = leaving * (1 - death_share), leaving * death_share
     if median_os <= median_pfs:
@@ -47,6 +54,8 @@ def implied_medians(
     test: LogRank, assumptions: Assumptions, horizon: float
 ) -> dict[str, dict[str, float | None]]:
     """The median time to each endpoint's first event, by arm; None if it is beyond `horizon`."""
+    check_assumptions(assumptions, test)
+    check_positive("horizon", horizon)
     grid = make_grid(replace(test, hits="first"), replace(assumptions, dropout_rate=0.0), horizon, CELLS)
     occupied = grid.occupy(grid.starting()) / grid.shares[:, None]
     medians: dict[str, dict[str, float | None]] = {arm: {} for arm in test.arms}

@@ -1,5 +1,6 @@
 """The plan: accrual and looks, on the trial's calendar."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,13 @@ from numpy.typing import ArrayLike
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
+from stagewise.stats.number_checks import (
+    check_count,
+    check_not_negative,
+    check_number,
+    check_pieces,
+    check_position,
+)
 
 
 @dataclass(frozen=True)
@@ -17,6 +25,10 @@ class Accrual:
     rates: tuple[float, ...]
     duration: float
     breaks: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_pieces("rates", self.rates, self.breaks)
+        check_not_negative("duration", self.duration)
 
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:
@@ -41,6 +53,9 @@ class Accrual:
 
     def of(self, patients: float) -> "Accrual":
         """The same profile and duration, scaled."""
+        check_not_negative("patients", patients)
+        if not self.patients:
+            raise invalid("", "An accrual of nobody cannot be scaled. Give it a rate and a duration above 0.")
         return replace(self, rates=tuple(rate * patients / self.patients for rate in self.rates))
 
 
@@ -48,10 +63,16 @@ class Accrual:
 class AtTime:
     time: float
 
+    def __post_init__(self) -> None:
+        check_number("time", self.time)
+
 
 @dataclass(frozen=True)
 class AfterAccrual:
     follow_up: float
+
+    def __post_init__(self) -> None:
+        check_number("follow_up", self.follow_up)
 
 
 @dataclass(frozen=True)
@@ -59,6 +80,21 @@ class AtEvents:
     """Pairs of endpoint and pooled count. The look is due when all are reached."""
 
     counts: tuple[tuple[int, int], ...]
+
+    def __post_init__(self) -> None:
+        check_counts(self.counts)
+
+
+def check_counts(counts: Sequence[tuple[int, int]], endpoints: int | None = None) -> None:
+    if np.array(counts, dtype=object).shape[1:] != (2,):
+        raise invalid("", "Give counts as pairs of endpoint and events, as in ((0, 120),).")
+    for endpoint, count in counts:
+        check_position("endpoint", endpoint)
+        if endpoints is not None and endpoint >= endpoints:
+            raise invalid(
+                "", f"There is no endpoint {endpoint}. Give its position, from 0 to {endpoints - 1}."
+            )
+        check_count("A count of events", count)
 
 
 Look = AtTime | AfterAccrual | AtEvents
@@ -68,6 +104,12 @@ Look = AtTime | AfterAccrual | AtEvents
 class Plan:
     accrual: Accrual
     looks: tuple[Look, ...]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.looks, Look) or not self.looks or not all(isinstance(x, Look) for x in self.looks):
+            raise invalid(
+                "", "Give looks as a tuple with an AtTime, AfterAccrual or AtEvents for each stage."
+            )
 
 
 def fixed_time(look: AtTime | AfterAccrual, accrual: Accrual) -> float:
