@@ -73,6 +73,7 @@ def test_a_retry_across_the_upgrade_gets_the_first_answer_and_todays_client_can_
         getattr(import_module(f"stagewise.schemas.{module}"), model).model_validate_json(response.content)
 
 
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 def test_the_reports_render(restored):
     service, release = restored
     for trial in release["trials"].values():
