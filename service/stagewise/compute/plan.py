@@ -15,10 +15,6 @@ from stagewise.terms import Unknown
 
 
 def to_rule(rule: Rule) -> recalculation.Rule:
-    if rule.max_extension < rule.min_extension:
-        raise invalid("/rule/max_extension", "This is below `min_extension`. Raise it.")
-    if rule.worthwhile_power > rule.target_power:
-        raise invalid("/rule/worthwhile_power", "This is above `target_power`. Lower it.")
     return recalculation.Rule(**dict(rule))
 
 

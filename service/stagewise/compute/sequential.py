@@ -1,7 +1,5 @@
 """Checking the sequential part of a design, and its boundaries."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from stagewise import stats
@@ -28,7 +26,7 @@ def to_sequential(design: SequentialDesign, limits: Limits) -> stats.Sequential:
     sequential = stats.Sequential(
         combination=stats.Combination(design.combination, rates),
         alpha=design.alpha,
-        boundary=_boundary(design.boundary, design.alpha, len(rates)),
+        boundary=_boundary(design.boundary),
         futility=tuple(p or 1.0 for p in futility),
         binding=bool(design.futility and design.futility.binding),
     )
@@ -57,7 +55,7 @@ def _information_rates(design: SequentialDesign, limits: Limits) -> tuple[float,
     return tuple(rates)
 
 
-def _boundary(boundary: Boundary, alpha: float, stages: int) -> stats.Boundary:
+def _boundary(boundary: Boundary) -> stats.Boundary:
     needed = _PARAMETERS.get(boundary.family)
     for name in _PARAMETERS.values():
         given = getattr(boundary, name) is not None
@@ -70,11 +68,6 @@ def _boundary(boundary: Boundary, alpha: float, stages: int) -> stats.Boundary:
     spent = boundary.cumulative_alpha
     if spent is None:
         return stats.Boundary(boundary.family, getattr(boundary, needed) if needed else 0.0)
-    if len(spent) != stages or abs(spent[-1] - alpha) > 1e-12 or any(a > b for a, b in pairwise(spent)):
-        raise invalid(
-            "/boundary/cumulative_alpha",
-            f"Give {stages} value(s), one for each stage, that never fall and end at alpha ({alpha}).",
-        )
     return stats.Boundary(boundary.family, cumulative_alpha=tuple(spent))
 
 

@@ -1,13 +1,20 @@
 """The unscaled score and covariance of the multi-state log-rank test."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.checks import check_choice
+from stagewise.stats.comparison import Comparison
 from stagewise.stats.histories import Histories
 from stagewise.stats.model import Model
-from stagewise.stats.stays import PATIENT, Stays, count_events, stays_of
+from stagewise.stats.stage_tests.base import StageTest
+from stagewise.stats.stage_tests.difference import ChiSquare
+from stagewise.stats.stays import Stays, count_events, stays_of
 from stagewise.stats.sweep import sweep
 from stagewise.stats.weights import Weight, weight_table
 from stagewise.terms import Hits, Ties, UnknownState
@@ -25,6 +32,26 @@ class LogRank:
     unknown_state: UnknownState = "censor"
     min_events: int = 5
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise invalid("/model", "Give a Model: PRESETS['illness_death'], or one from build_model.")
+        if isinstance(self.arms, str) or len(self.arms) < 2 or len(set(self.arms)) < len(self.arms):
+            raise invalid("/arms", "Give two or more arms, each with its own name, the control first.")
+        check_choice("hits", self.hits, Hits)
+        check_choice("ties", self.ties, Ties)
+        check_choice("unknown_state", self.unknown_state, UnknownState)
+        if self.min_events < 0:
+            raise invalid("/test/min_events", "min_events cannot be negative. Give 0 for no minimum.")
+        weight_table(self.model, self.weights)  # Refuses a weight that does not fit the model.
+
+    @property
+    def comparison(self) -> Comparison:
+        return Comparison()
+
+    @cached_property
+    def stage_test(self) -> StageTest:
+        return ChiSquare(len(self.model.endpoints), tuple(range(self.df)))
+
     @property
     def components(self) -> list[tuple[str, str]]:
         """The (arm, endpoint) of each entry of the score."""
@@ -32,6 +59,7 @@ class LogRank:
 
     @property
     def df(self) -> int:
+        """The length of the score."""
         return len(self.components)
 
 
@@ -45,17 +73,49 @@ class Score:
 
 
 def log_rank_score(test: LogRank, histories: Histories) -> Score:
-    """The figures for histories that have been cut. Takes O(n log n) time and linear memory."""
+    """The score U and its covariance V, for histories that have been cut.
+
+    For two arms, with Z = 1 on the experimental arm, a sum over the jumps that enter endpoint E:
+
+        U_E  = sum Q (Z - Y1_E / Y_E)
+        V_EF = sum Q^2 mean((Z - Y1_E / Y_E) (Z - Y1_F / Y_F))     over the jumps that enter both E and F
+
+    Q is the transition's weight. Y_E counts the patients who are at risk for E in the jump's risk set, and Y1_E
+    those of them with Z = 1. The mean is over those at risk for both, so that V_EE = sum Q^2 p (1 - p) with
+    p = Y1_E / Y_E. `risk_table` lists the terms. It takes O(n log n) time and linear memory.
+    Source: Danzer et al. (see `stagewise.stats`).
+    """
+    return swept(test, histories)
+
+
+def swept(test: LogRank, histories: Histories, watch: Callable[[Stays], Floats] | None = None) -> Score:
+    """`watch` is given each group of stays, and returns the array in which the sweep notes its risk sets."""
+    check_fit(histories, test.model, test.arms)
     stays = stays_of(histories, test.model, test.hits)
-    order = np.argsort(stays.stop)
-    strata = [order]
-    if histories.stratum.any():
-        stratum = histories.stratum[stays.rows[order, PATIENT]]
-        strata = np.split(order[np.argsort(stratum, kind="stable")], np.cumsum(np.bincount(stratum))[:-1])
     weights = weight_table(test.model, test.weights)
     score, covariance = np.zeros(test.df), np.zeros((test.df, test.df))
-    for members in strata:
-        # Copied in order, since the sweep would otherwise wait for memory at every stay.
-        own = Stays(stays.stop[members], stays.rows.take(members, axis=0))
-        sweep(own, len(test.arms), weights, test.ties == "hypergeometric", score, covariance)
+    for group in test.comparison.groups(stays, histories):
+        notes = watch(group) if watch else np.empty((0, 0, 0))
+        sweep(group, len(test.arms), weights, test.ties == "hypergeometric", score, covariance, notes)
     return Score(score, covariance, count_events(stays, len(test.model.endpoints)))
+
+
+def check_fit(histories: Histories, model: Model, arms: Sequence[str]) -> None:
+    """The kernels do not check their indices, so a code outside the design would give a wrong number."""
+    if not isinstance(histories, Histories):
+        raise invalid("", "Give Histories: gather(patients), or cut(histories, cutoff).histories.")
+    for i in np.flatnonzero((histories.arm < 0) | (histories.arm >= len(arms)))[:1]:
+        coding = ", ".join(f"{code} for '{arm}'" for code, arm in enumerate(arms))
+        raise invalid("", f"Patient {i} has the arm {histories.arm[i]}. Code the arms from 0: {coding}.")
+    states = np.concatenate([histories.initial, histories.targets])
+    for state in states[(states < 0) | (states >= len(model.states))][:1]:
+        coding = ", ".join(f"{code} for '{name}'" for code, name in enumerate(model.states))
+        raise invalid("", f"The model has no state {state}. Code the states from 0: {coding}.")
+    allowed = np.zeros((len(model.states),) * 2, dtype=bool)
+    allowed[tuple(zip(*model.transitions, strict=True))] = True
+    for i in np.flatnonzero(~allowed[histories.sources, histories.targets])[:1]:
+        move = " -> ".join(model.states[state] for state in (histories.sources[i], histories.targets[i]))
+        raise invalid(
+            "",
+            f"Patient {histories.owner[i]} moves {move}, which the model lacks. Build paths with order_path.",
+        )

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.cautions import Caution
 from stagewise.stats.chi_square import MAX_LOG_P
@@ -15,7 +16,8 @@ from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
 from stagewise.stats.sequential.closed import Intersection, claimed, first_stage, intersections
 from stagewise.stats.sequential.decisions import conditional_error, decide
 from stagewise.stats.sequential.p_values import PValue, overall_p_value, repeated_p_value
-from stagewise.stats.sequential.region import Region, rejection_region
+from stagewise.stats.sequential.region import rejection_region
+from stagewise.stats.stage_tests.base import Region, increments_from_start
 from stagewise.terms import Decision
 
 # Below this many patients an arm, the test's level is noticeably above alpha.
@@ -26,6 +28,10 @@ SMALL_ARM = 100
 class Design:
     test: LogRank
     sequential: Sequential
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.test, LogRank) or not isinstance(self.sequential, Sequential):
+            raise invalid("", "Give Design(LogRank(model), Sequential(combination)), in that order.")
 
     @property
     def bounds(self) -> Bounds:
@@ -64,6 +70,9 @@ class Stage:
 
 
 def analyse(design: Design, histories: Histories, cutoffs: Sequence[float] = (np.inf,)) -> list[Stage]:
+    """The stages at rising `cutoffs` on the trial's calendar; by default one stage on all the data."""
+    if any(not a < b for a, b in pairwise(cutoffs)):
+        raise invalid("/cutoffs", "Each cut-off must be later than the one before.")
     stages: list[Stage] = []
     for cutoff in cutoffs:
         stages.append(analyse_stage(design, histories, cutoff, [stage.cumulative for stage in stages]))
@@ -74,13 +83,22 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
     """`recorded` holds the earlier stages' figures as they were stored. They are never computed again,
     so late reports and corrections flow into this stage's increment."""
     test, bounds = design.test, design.bounds
+    if len(recorded) >= design.sequential.stages:
+        raise invalid(
+            "/cutoffs",
+            f"The design has {design.sequential.stages} stage(s). Give at most that many cut-offs.",
+        )
+    if any(earlier.score.shape != (test.df,) for earlier in recorded):
+        raise invalid(
+            "", "An earlier stage has other components. Give each stage's `cumulative` under this design."
+        )
     known = cut(histories, cutoff, test.unknown_state)
     scores = [*recorded, log_rank_score(test, known.histories)]
     score, covariance = np.array([s.score for s in scores]), np.array([s.covariance for s in scores])
     new_events = np.diff([s.events for s in scores], axis=0, prepend=0)[-1]
-    score_increments, covariance_increments = _increments(score), _increments(covariance)
-    increment = Score(score_increments[-1], covariance_increments[-1], new_events)
-    tests = intersections(bounds, len(test.model.endpoints), score, covariance)
+    added = increments_from_start(score, covariance)
+    increment = Score(added.score[-1], added.covariance[-1], new_events)
+    tests = intersections(bounds, len(test.model.endpoints), score, covariance, test.stage_test)
     claims = _claims(tests, score, len(test.model.endpoints))
     log_p, rank = tests[-1].log_p.tolist(), int(tests[-1].rank[-1])
     decision = decide(bounds, log_p)
@@ -99,7 +117,7 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
         overall_p=overall_p_value(bounds, log_p),
         claims=claims,
         intersections=tuple(tests),
-        region=rejection_region(bounds, log_p[:-1], increment.covariance, rank),
+        region=rejection_region(bounds, log_p[:-1], test.stage_test, added.at(-1)),
         unknown_state_patients=known.unknown_state_patients,
         unknown_state_events=known.unknown_state_events,
         warnings=(
@@ -107,7 +125,7 @@ def analyse_stage(design: Design, histories: Histories, cutoff: float, recorded:
             *_information_warnings(test, rank, log_p[-1]),
             *_data_warnings(test, known),
             *_decision_warnings(bounds, log_p, decision),
-            *_reversal_warnings(test, score_increments, covariance_increments),
+            *_reversal_warnings(test, added.score, added.covariance),
         ),
     )
 
@@ -117,10 +135,6 @@ def _claims(tests: Sequence[Intersection], score: Floats, endpoints: int) -> tup
     return tuple(
         Claim(stage, score[(stage or len(score)) - 1, e::endpoints]) for e, stage in enumerate(stages)
     )
-
-
-def _increments(cumulative: Floats) -> Floats:
-    return np.diff(cumulative, axis=0, prepend=0.0)
 
 
 def sparse_warnings(test: LogRank, new_events: Ints | Floats, number: int) -> Iterator[Caution]:

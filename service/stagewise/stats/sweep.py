@@ -1,4 +1,4 @@
-"""The kernel of the multi-state log-rank test: one pass over a stratum's stays in order of their ends."""
+"""The kernel of the multi-state log-rank test: one pass over a group of stays in order of their ends."""
 
 import numpy as np
 
@@ -25,8 +25,12 @@ def sweep(
     hypergeometric: bool,
     score: Floats,
     covariance: Floats,
+    notes: Floats,
 ) -> None:
-    """Add the terms of one stratum's sorted stays to `score` and `covariance`, ordered by arm, then endpoint."""
+    """Add the terms of one group's sorted stays to `score` and `covariance`, ordered by arm, then endpoint.
+
+    Unless it is empty, `notes[stay, endpoint]` receives each event's numbers at risk by arm, and then its weight.
+    """
     stop, rows = stays
     states = len(weights.kind)
     d = len(score) // (arms - 1)
@@ -63,6 +67,10 @@ def sweep(
                 weight = weight_at(weights, state, target, time, survival[target])
             for e in range(d):
                 if hit >> e & 1:
+                    if len(notes):
+                        for a in range(arms):
+                            notes[i, e, a] = at_risk[state, e, e, a]
+                        notes[i, e, arms] = weight
                     for a in range(1, arms):
                         share = at_risk[state, e, e, a] / at_risk[state, e, e, arms]
                         score[(a - 1) * d + e] += weight * ((rows[i, ARM] == a) - share)

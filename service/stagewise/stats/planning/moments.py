@@ -9,12 +9,12 @@ import scipy
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
-from stagewise.stats.chi_square import quadratic_form
 from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
 from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.hazards import Assumptions, Hazard
 from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, fixed_time
 from stagewise.stats.score import LogRank
+from stagewise.stats.stage_tests.base import Increment, increments
 from stagewise.stats.weights import StepWeight, weight_table
 
 # The midpoint rule on this many cells gives the non-centrality to about six digits.
@@ -36,11 +36,10 @@ class Moments(NamedTuple):
     def increments(self) -> "Moments":
         return Moments(*(np.diff(part, axis=0) for part in self))
 
-    def noncentralities(self, components: slice = slice(None)) -> Floats:
-        """Of the stages between consecutive times."""
-        drift, covariance, _ = self.increments()
-        block = (..., components, components)
-        return quadratic_form(drift[..., components], covariance[block], self.covariance[1:][block]).statistic
+    @property
+    def stages(self) -> Increment:
+        """The expected increments of the stages between consecutive times."""
+        return increments(self.drift, self.covariance)
 
 
 class Outlook(Protocol):
@@ -118,6 +117,16 @@ class PlannedOutlook:
     _tables: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
 
     def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments:
+        """The drift theta(t), the covariance V(t) and the events at each calendar time t.
+
+        They are the sums of `log_rank_score` with expectations for counts. With y_aj(s) the chance that a new
+        patient is on arm a and in state j at time s since entry, h_ajk the assumed hazards, and n(u) the
+        patients who have entered by u,
+
+            theta_E(t) = sum_{j not in E, k in E} integral of n(t - s) Q_jk y_0j y_1j / (y_0j + y_1j) (h_1jk - h_0jk) ds.
+
+        Source: Danzer et al. (see `stagewise.stats`).
+        """
         horizon = horizon_for(max(times))
         if horizon not in self._tables:
             grid = make_grid(self.test, self.assumptions, horizon, CELLS)

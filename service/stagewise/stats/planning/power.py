@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.moments import Moments, Outlook, look_times
@@ -13,7 +14,7 @@ from stagewise.stats.score import LogRank
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.crossing import Stopping, stopping_probabilities
 from stagewise.stats.sequential.decisions import running_after, settled
-from stagewise.stats.sequential.laws import StageLaw
+from stagewise.stats.stage_tests.base import Increment, StageTest
 from stagewise.stats.stages import small_trial_warnings, sparse_warnings
 
 
@@ -43,14 +44,31 @@ class Projection:
         return np.append(early, max(1 - early.sum(), 0.0))
 
 
-def stopping_at(bounds: Bounds, log_p: Sequence[float], df: int, noncentralities: Floats) -> Stopping:
-    """Every futility bound still to come is taken to be obeyed, binding or not."""
-    laws = [StageLaw(df, float(eta) if eta > 1e-12 else 0.0) for eta in noncentralities]
+def stopping_at(bounds: Bounds, log_p: Sequence[float], test: StageTest, drift: Increment) -> Stopping:
+    """`drift` holds the stages to come. Every futility bound among them is taken to be obeyed, binding or not."""
+    laws = [test.law(drift.at(stage)) for stage in range(len(drift.score))]
     running = running_after(bounds, log_p)
     return stopping_probabilities(bounds.combination, bounds.upper, bounds.futility, laws, running)
 
 
 def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Interim()) -> Projection:
+    """The power of a plan or, given an `interim`, its conditional power.
+
+    Each stage to come has an increment dU ~ N(d theta, dV), from `outlook.expected`, and so a law of its p-value.
+    With one stage left, which rejects at p <= a (the conditional error), and the paper's test,
+
+        conditional power = P(chi2_df(eta) >= chi2_df quantile at 1 - a),   eta = d theta' dV^-1 d theta.
+
+    With more stages left, `stopping_probabilities` integrates over them.
+    Source: Danzer et al. (see `stagewise.stats`).
+    """
+    if len(plan.looks) != bounds.design.stages or len(interim.log_p) >= len(plan.looks):
+        raise invalid(
+            "/plan/looks",
+            f"The design has {bounds.design.stages} stage(s). Give one look for each, and fewer p-values than that.",
+        )
+    if not all(value <= 0 for value in interim.log_p):
+        raise invalid("", "An interim takes the logarithms of the p-values. Give log(p).")
     times = look_times(outlook, plan, len(interim.log_p), interim.time)
     return project_at(outlook, bounds, plan.accrual, times, interim)
 
@@ -59,10 +77,11 @@ def project_at(
     outlook: Outlook, bounds: Bounds, accrual: Accrual, times: Sequence[float], interim: Interim
 ) -> Projection:
     moments = outlook.expected(accrual, [interim.time, *times])
-    noncentralities = moments.noncentralities()
+    test = outlook.test.stage_test
+    noncentralities = test.noncentrality(moments.stages)
     power = settled(bounds, interim.log_p)
     if power is None:
-        stopping = stopping_at(bounds, interim.log_p, outlook.test.df, noncentralities)
+        stopping = stopping_at(bounds, interim.log_p, test, moments.stages)
         power = float(np.clip(stopping.reject.sum(), 0, 1))
     else:
         stopping = Stopping(np.zeros(len(times)), np.zeros(len(times)))

@@ -7,6 +7,7 @@ import scipy
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.checks import check_choice
 from stagewise.stats.planning.moments import Outlook, look_times
 from stagewise.stats.planning.power import Interim, Projection, project_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Look, Plan
@@ -28,6 +29,17 @@ class Rule:
     max_extension: float
     step: float | None = None
     extend: Extend = "accrual"
+
+    def __post_init__(self) -> None:
+        check_choice("What the rule extends", self.extend, Extend)
+        if not (0 < self.target_power < 1 and self.worthwhile_power >= 0 and self.min_extension >= 0):
+            raise invalid(
+                "/rule", "Give the powers as probabilities, such as 0.8, and no negative extension."
+            )
+        if self.max_extension < self.min_extension:
+            raise invalid("/rule/max_extension", "This is below `min_extension`. Raise it.")
+        if self.worthwhile_power > self.target_power:
+            raise invalid("/rule/worthwhile_power", "This is above `target_power`. Lower it.")
 
     def zones(self, at_min: Floats, at_max: Floats) -> Ints:
         """From the conditional power at the least and the greatest extension."""
@@ -103,6 +115,15 @@ def stretch_of(plan: Plan, interim_time: float, times: list[float], rule: Rule) 
 
 
 def recalculate(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim, rule: Rule) -> Recalculation:
+    """The extension x in [min, max] that the rule chooses from the conditional power CP(x):
+
+        favourable    CP(min) >= target        min
+        promising     CP(max) >= target        the least x with CP(x) = target, rounded up to the step
+        capped        CP(max) >= worthwhile    max
+        unfavourable  otherwise                min
+
+    Source: Danzer et al. (see `stagewise.stats`).
+    """
     if settled(bounds, interim.log_p) is not None:
         raise invalid(
             "", f"The decision is already '{decide(bounds, interim.log_p)}', which no extension changes."

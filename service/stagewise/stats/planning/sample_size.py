@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from stagewise.errors import InvalidInput, invalid
+from stagewise.stats.checks import check_choice
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, Plan
@@ -35,13 +36,19 @@ def solve_size(
 ) -> Size:
     """With an `endpoint`, for the same test on that endpoint's components alone."""
     test, shares = outlook.test, outlook.assumptions.shares
-    components = slice(None) if endpoint is None else slice(endpoint, None, len(test.model.endpoints))
-    df = len(range(test.df)[components])
+    check_choice("The unknown", unknown, Unknown)
+    if not 0 < target < 1:
+        raise invalid("/power", f"The power is {target}. Give a probability, such as 0.9 for 90%.")
+    if len(plan.looks) != bounds.design.stages:
+        raise invalid(
+            "/plan/looks", f"The design has {bounds.design.stages} stage(s). Give one look for each."
+        )
+    stage_test = test.stage_test if endpoint is None else test.stage_test.on([endpoint])
 
     def power(value: float) -> float:
         candidate = _with(plan, unknown, value)
         moments = outlook.expected(candidate.accrual, [0.0, *look_times(outlook, candidate)])
-        return float(stopping_at(bounds, (), df, moments.noncentralities(components)).reject.sum())
+        return float(stopping_at(bounds, (), stage_test, moments.stages).reject.sum())
 
     if unknown == "follow_up":
         duration = plan.accrual.duration

@@ -5,14 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 import scipy
-from scipy import special
 
 from stagewise.errors import InvalidInput, invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.sequential.combination import Combination
-from stagewise.stats.sequential.crossing import Running, advance, exceeding, stopping_probabilities
-from stagewise.stats.sequential.families import HAYBITTLE_PETO_BOUND, Boundary
+from stagewise.stats.sequential.crossing import stopping_probabilities
+from stagewise.stats.sequential.families import Boundary
 from stagewise.stats.sequential.laws import NULL
+from stagewise.stats.sequential.running import Running
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,28 @@ class Sequential:
     boundary: Boundary = Boundary()
     futility: tuple[float, ...] = ()
     binding: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "futility", tuple(self.futility))  # Bounds are cached, so it must hash.
+        if not isinstance(self.combination, Combination) or not isinstance(self.boundary, Boundary):
+            raise invalid(
+                "", "Give Sequential(Combination('inverse_normal', (0.5, 1)), alpha, Boundary('pocock'))."
+            )
+        if not 0 < self.alpha < 1:
+            raise invalid("/alpha", f"alpha is {self.alpha}. Give a probability, such as 0.05 for 5%.")
+        if len(self.futility) not in (0, self.stages - 1) or not all(0 < p <= 1 for p in self.futility):
+            raise invalid(
+                "/futility/p_values",
+                f"Give {self.stages - 1} futility p-value(s) in (0, 1], one for each interim look, or none.",
+            )
+        spent = self.boundary.cumulative_alpha
+        if spent and (
+            len(spent) != self.stages or abs(spent[-1] - self.alpha) > 1e-12 or min(np.diff((0, *spent))) < 0
+        ):
+            raise invalid(
+                "/boundary/cumulative_alpha",
+                f"Give {self.stages} value(s), one for each stage, that never fall and end at alpha ({self.alpha}).",
+            )
 
     @property
     def stages(self) -> int:
@@ -62,9 +84,17 @@ class Bounds:
 
 @lru_cache(maxsize=256)
 def boundaries(design: Sequential) -> Bounds:
+    """The bounds c_k on the running sum S_k for which, with uniform and independent p-values,
+
+        P(S_k >= c_k at some stage k) = alpha.
+
+    A classical family fixes c_k proportional to t_k^delta (Wang and Tsiatis, 1987, Biometrics 43, 193-199). A
+    spending family makes the chance of a crossing by stage k equal to its function of t_k (Lan and DeMets, 1983,
+    Biometrika 70, 659-663). Only a binding futility bound changes them.
+    """
     bounds = _solve(design)
-    # Fisher's futility bound is on the stage's own p-value, which is the whole product only at stage 1.
-    comparable = 1 if design.combination.method == "fisher" else design.stages
+    # A stage's own term is the whole sum only at stage 1.
+    comparable = design.stages if design.combination.sum.futility_on_sum else 1
     for stage in np.flatnonzero(bounds.futility[:comparable] >= bounds.upper[:comparable]):
         raise invalid(
             f"/futility/p_values/{stage}",
@@ -76,12 +106,7 @@ def boundaries(design: Sequential) -> Bounds:
 
 def _solve(design: Sequential) -> Bounds:
     combination = design.combination
-    if combination.method == "fisher" and not (design.boundary.spends or design.boundary.family == "pocock"):
-        raise invalid(
-            "/boundary/family",
-            f"Fisher's combination does not take '{design.boundary.family}'. Use 'pocock' (equal local "
-            "levels) or a spending family.",
-        )
+    combination.sum.check_family(design.boundary)
     futility = _futility_bounds(design)
     binding = futility if design.binding else np.full(design.stages, -np.inf)
     if design.stages == 1:
@@ -96,9 +121,7 @@ def _solve(design: Sequential) -> Bounds:
 def _futility_bounds(design: Sequential) -> Floats:
     levels = np.ones(design.stages)
     levels[: len(design.futility)] = design.futility
-    if design.combination.method == "fisher":
-        return np.where(levels < 1, -np.log(levels), -np.inf)
-    return design.combination.at_levels(levels)
+    return design.combination.sum.futility_bounds(levels)
 
 
 def null_rejections(combination: Combination, upper: Floats, futility: Floats) -> Floats:
@@ -108,13 +131,7 @@ def null_rejections(combination: Combination, upper: Floats, futility: Floats) -
 
 
 def classical_bounds(design: Sequential, z: float) -> Floats:
-    """A classical family has a fixed shape, so the last bound, as a z-score, sets them all."""
-    combination, rates = design.combination, np.array(design.combination.information_rates)
-    if combination.method == "fisher":
-        return combination.at_levels(np.full(design.stages, special.ndtr(-z)))
-    if design.boundary.family == "haybittle_peto":
-        return np.append(HAYBITTLE_PETO_BOUND * np.sqrt(rates[:-1]), z)
-    return np.asarray(z * rates**design.boundary.delta)
+    return design.combination.sum.classical_bounds(design.boundary, z)
 
 
 def _scale(design: Sequential, futility: Floats) -> Floats:
@@ -146,7 +163,7 @@ def spending_bounds(design: Sequential, futility: Floats, stages: int) -> Floats
         if amount > 1e-300:
             upper[stage] = _bound_for(combination, running, amount)
         if stage + 1 < stages:
-            running = advance(combination, running, NULL, upper[stage], futility[stage])
+            running = combination.sum.advance(running, NULL, upper[stage], futility[stage])
     return upper
 
 
@@ -159,7 +176,7 @@ def _bound_for(combination: Combination, running: Running, amount: float) -> flo
         raise _too_futile()
 
     def excess(bound: float) -> float:
-        return float(np.log(max(exceeding(combination, running, NULL, bound) / amount, 1e-300)))
+        return float(np.log(max(combination.sum.exceeding(running, NULL, bound) / amount, 1e-300)))
 
     return float(scipy.optimize.brentq(excess, running.sums.min() - 9, high + 0.1, xtol=1e-11))
 

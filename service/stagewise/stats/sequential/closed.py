@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
-from stagewise.stats.chi_square import log_p_value, quadratic_form
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.decisions import Standing, standing
+from stagewise.stats.stage_tests.base import StageTest, increments_from_start
+from stagewise.stats.stage_tests.difference import ChiSquare
 
 
 class Intersection(NamedTuple):
@@ -26,21 +27,20 @@ class Intersection(NamedTuple):
     standing: Standing
 
 
-def intersections(bounds: Bounds, endpoints: int, score: Floats, covariance: Floats) -> list[Intersection]:
-    """From each stage's cumulative figures. Small subsets come first, so the last is the global test."""
-    owner = np.arange(score.shape[-1]) % endpoints
-    found = []
+def intersections(
+    bounds: Bounds, endpoints: int, score: Floats, covariance: Floats, test: StageTest | None = None
+) -> list[Intersection]:
+    """The stage test, by default the paper's, on every subset of the endpoints, from each stage's cumulative figures.
+
+    An endpoint falls once every subset that holds it has. Small subsets come first, so the last is the global test.
+    Source: Marcus, Peritz and Gabriel (1976), Biometrika 63, 655-660.
+    """
+    test = test or ChiSquare(endpoints, tuple(range(score.shape[-1])))
+    stages, found = increments_from_start(score, covariance), []
     for size in range(1, endpoints + 1):
         for subset in combinations(range(endpoints), size):
-            own = np.flatnonzero(np.isin(owner, subset))
-            cumulative = covariance[..., own[:, None], own]
-            statistic, rank = quadratic_form(
-                np.diff(score[..., own], axis=-2, prepend=0.0),
-                np.diff(cumulative, axis=-3, prepend=0.0),
-                cumulative,
-            )
-            log_p = log_p_value(statistic, len(own))
-            found.append(Intersection(subset, len(own), statistic, rank, log_p, standing(bounds, log_p)))
+            outcome = (part := test.on(subset)).outcome(stages)
+            found.append(Intersection(subset, part.df, *outcome, standing(bounds, outcome.log_p)))
     return found
 
 

@@ -1,65 +1,67 @@
-"""Both combination tests as one running sum of evidence that is compared with bounds.
-
-The inverse normal test sums w * z; Fisher's sums -log p.
-"""
+"""Both combination tests as one running sum of evidence that is compared with bounds."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
+from stagewise.stats.checks import check_choice
+from stagewise.stats.sequential.fisher import Fisher
+from stagewise.stats.sequential.inverse_normal import InverseNormal
+from stagewise.stats.sequential.running import RunningSum
 from stagewise.terms import Method
+
+_SUMS: dict[Method, type[RunningSum]] = {"inverse_normal": InverseNormal, "fisher": Fisher}
 
 
 @dataclass(frozen=True)
 class Combination:
+    """How the stages' p-values are combined. All that differs between the methods is in `sum`."""
+
     method: Method
     information_rates: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        check_choice("The combination's method", self.method, Method)
+        rates = tuple(self.information_rates)
+        object.__setattr__(self, "information_rates", rates)  # Bounds are cached by design, so it must hash.
+        if not (rates and abs(rates[-1] - 1) < 1e-12 and all(a < b for a, b in pairwise((0, *rates)))):
+            raise invalid(
+                "", f"The information rates {rates} must rise from above 0 and end at 1, as (0.5, 1) does."
+            )
 
     @property
     def stages(self) -> int:
         return len(self.information_rates)
 
     @cached_property
+    def sum(self) -> RunningSum:
+        return _SUMS[self.method](np.array(self.information_rates, dtype=float))
+
+    @property
     def weights(self) -> Floats:
-        if self.method == "fisher":
-            return np.ones(self.stages)
-        return np.sqrt(np.diff(self.information_rates, prepend=0.0))
+        return self.sum.weights
 
     def evidence(self, log_p: ArrayLike) -> Floats:
         """The running sum after each stage; stages run along the last axis."""
-        log_p = np.asarray(log_p, dtype=float)
-        if self.method == "fisher":
-            return np.cumsum(-log_p, axis=-1)
-        return np.asarray(np.cumsum(-special.ndtri_exp(log_p) * self.weights[: log_p.shape[-1]], axis=-1))
+        return np.cumsum(self.sum.terms(np.asarray(log_p, dtype=float)), axis=-1)
 
     def statistic(self, evidence: ArrayLike) -> Floats:
         """Running sums on the scale that is reported: the combined z-score, or the product of p-values."""
-        evidence = np.asarray(evidence, dtype=float)
-        if self.method == "fisher":
-            return np.asarray(np.exp(-evidence))
-        return np.asarray(evidence / np.sqrt(self.information_rates[: evidence.shape[-1]]))
+        return self.sum.statistic(np.asarray(evidence, dtype=float))
 
     def tail(self, evidence: ArrayLike) -> Floats:
         """The null probability of each running sum or more, ignoring the other looks."""
-        evidence = np.asarray(evidence, dtype=float)
-        if self.method == "fisher":
-            return np.asarray(special.gammaincc(np.arange(1, evidence.shape[-1] + 1), evidence))
-        return np.asarray(special.ndtr(-self.statistic(evidence)))
+        return self.sum.tail(np.asarray(evidence, dtype=float))
 
     def at_levels(self, levels: ArrayLike) -> Floats:
         """The running sums that have these tail probabilities: the inverse of `tail`."""
-        levels = np.asarray(levels, dtype=float)
-        if self.method == "fisher":
-            return np.asarray(special.gammainccinv(np.arange(1, len(levels) + 1), levels))
-        return np.asarray(-special.ndtri(levels) * np.sqrt(self.information_rates[: len(levels)]))
+        return self.sum.at_levels(np.asarray(levels, dtype=float))
 
     def log_p_for(self, stage: int, increment: ArrayLike) -> Floats:
         """The log p-value with which a stage (from 0) adds this much to the running sum."""
-        increment = np.asarray(increment, dtype=float)
-        if self.method == "fisher":
-            return np.asarray(np.minimum(-increment, 0.0))
-        return np.asarray(special.log_ndtr(-increment / self.weights[stage]))
+        return self.sum.log_p_for(stage, np.asarray(increment, dtype=float))

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from stagewise.stats.arrays import Flags
 from stagewise.stats.sequential.boundaries import Bounds
-from stagewise.stats.sequential.crossing import Running, stopping_probabilities
+from stagewise.stats.sequential.crossing import stopping_probabilities
 from stagewise.stats.sequential.laws import NULL
+from stagewise.stats.sequential.running import Running
 from stagewise.terms import Decision
 
 
@@ -26,7 +27,7 @@ def standing(bounds: Bounds, log_p: ArrayLike) -> Standing:
     stages = log_p.shape[-1]
     evidence = bounds.combination.evidence(log_p)
     crossed = evidence >= bounds.upper[:stages]
-    judged = -log_p if bounds.combination.method == "fisher" else evidence
+    judged = evidence if bounds.combination.sum.futility_on_sum else bounds.combination.sum.terms(log_p)
     futile = (judged < bounds.futility[:stages]) & ~np.logical_or.accumulate(crossed, axis=-1)
     if bounds.design.binding:
         futile = np.logical_or.accumulate(futile, axis=-1)
@@ -57,7 +58,11 @@ def running_after(bounds: Bounds, log_p: Sequence[float]) -> Running:
 
 
 def conditional_error(bounds: Bounds, log_p: Sequence[float]) -> float:
-    """The probability under the null of rejecting, given the stages so far."""
+    """The probability under the null of rejecting, given the stages so far.
+
+    With one stage left of two and the inverse normal combination, it is 1 - Phi((c_2 - w_1 z_1) / w_2).
+    Source: Proschan and Hunsberger (1995), Biometrics 51, 1315-1324.
+    """
     if (outcome := settled(bounds, log_p)) is not None:
         return outcome
     laws = [NULL] * (bounds.design.stages - len(log_p))

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
+from stagewise.stats.checks import check_choice
 from stagewise.terms import Family
 
 HAYBITTLE_PETO_BOUND = 3.0
+_WITH_PARAMETER = ("wang_tsiatis", "spending_kim_demets", "spending_hwang_shih_decani")
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,21 @@ class Boundary:
     family: Family = "obrien_fleming"
     parameter: float = 0.0
     cumulative_alpha: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("The boundary's family", self.family, Family)
+        object.__setattr__(self, "cumulative_alpha", tuple(self.cumulative_alpha))
+        if (self.family == "spending_custom") != bool(self.cumulative_alpha):
+            raise invalid(
+                "/boundary/cumulative_alpha",
+                "The family 'spending_custom', and no other, needs the cumulative alpha at each stage.",
+            )
+        if not np.isfinite(self.parameter) or (self.parameter and self.family not in _WITH_PARAMETER):
+            raise invalid(
+                "", f"The family '{self.family}' cannot take the parameter {self.parameter}. Remove it."
+            )
+        if self.family == "spending_kim_demets" and self.parameter <= 0:
+            raise invalid("", "Kim and DeMets's rho must be positive. Give it as `parameter`, such as 3.")
 
     @property
     def spends(self) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
@@ -14,6 +14,14 @@ from stagewise.stats.arrays import Floats
 _Z = np.linspace(-9.0, 37.0, 461)
 
 
+class Law(Protocol):
+    def at_most(self, log_p: Floats) -> Floats:
+        """The probability of a p-value this small or smaller."""
+
+    def density(self, z: Floats) -> Floats:
+        """The density of the p-value's inverse normal score."""
+
+
 @dataclass(frozen=True)
 class StageLaw:
     """The stage's statistic is chi-square with this non-centrality. At 0 the p-value is uniform."""
@@ -22,7 +30,6 @@ class StageLaw:
     noncentrality: float = 0.0
 
     def at_most(self, log_p: Floats) -> Floats:
-        """The probability of a p-value this small or smaller."""
         if self.noncentrality == 0:
             return np.exp(log_p)
         z = -special.ndtri_exp(log_p)
@@ -35,7 +42,7 @@ class StageLaw:
         return np.where(np.isneginf(log_p), 0.0, np.where(log_p == 0, 1.0, tail))
 
     def density(self, z: Floats) -> Floats:
-        """The density of the inverse normal score, which is not normal under an alternative."""
+        """The score is not normal under an alternative."""
         log_density = -0.5 * z * z
         if self.noncentrality > 0:
             log_density += self._log_likelihood_ratio(np.clip(z, _Z[0], _Z[-1]))

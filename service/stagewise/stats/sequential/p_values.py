@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import special
 
 from stagewise.errors import InvalidInput
 from stagewise.stats.sequential.boundaries import Bounds, classical_bounds, null_rejections, spending_bounds
@@ -24,7 +23,10 @@ class PValue(NamedTuple):
 
 
 def repeated_p_value(bounds: Bounds, log_p: Sequence[float]) -> PValue:
-    """The smallest alpha at which a design of the same family has a bound that the last stage reaches."""
+    """The smallest alpha at which a design of the same family has a bound that the last stage reaches.
+
+    Source: Jennison and Turnbull (2000), Group Sequential Methods with Applications to Clinical Trials, chapter 9.
+    """
     design, combination, stage = bounds.design, bounds.combination, len(log_p) - 1
     boundary, evidence = design.boundary, combination.evidence(log_p)
     if design.stages == 1:
@@ -37,10 +39,7 @@ def repeated_p_value(bounds: Bounds, log_p: Sequence[float]) -> PValue:
         return PValue(None, "A binding futility bound was crossed at an earlier stage.")
     if boundary.spends:
         return PValue(_spending_level(bounds, stage, float(evidence[-1])))
-    if combination.method == "fisher":
-        z = -special.ndtri(combination.tail(evidence)[-1])
-    else:
-        z = evidence[-1] / combination.information_rates[stage] ** boundary.delta
+    z = combination.sum.classical_z(boundary, evidence)
     level = null_rejections(combination, classical_bounds(design, z), bounds.binding_futility).sum()
     return PValue(float(np.clip(level, SMALLEST, 1)))
 
@@ -83,7 +82,7 @@ def overall_p_value(bounds: Bounds, log_p: Sequence[float]) -> PValue:
     stage = int(stopped[0]) if len(stopped) else design.stages - 1
     if stage == 0:
         return PValue(float(np.exp(log_p[0])))
-    if design.combination.method == "fisher" and design.stages > 2:
+    if design.stages > design.combination.sum.ordered_stages:
         return PValue(
             None, "With Fisher's combination it is given only for two stages, or a stop at the first."
         )

@@ -1,0 +1,83 @@
+"""The test's terms, one row for each event, for a reader who wants to check them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats
+from stagewise.stats.histories import Histories
+from stagewise.stats.score import LogRank, swept
+from stagewise.stats.stays import ARM, HIT, NEXT_STATE, PATIENT, STATE, Stays
+
+
+class Term(NamedTuple):
+    """One patient's event for one endpoint. `time` is on the risk set's clock.
+
+    `at_risk` has an entry for each arm; `score` and `variance` have one for each arm but the control.
+    """
+
+    endpoint: str
+    stratum: int
+    state: str
+    time: float
+    patient: int
+    arm: str
+    to: str
+    at_risk: tuple[int, ...]
+    weight: float
+    score: tuple[float, ...]
+    variance: tuple[float, ...]
+
+
+def risk_table(test: LogRank, histories: Histories) -> list[Term]:
+    """Summed by endpoint, the terms give `log_rank_score`'s score and the diagonal of its covariance.
+
+    `pandas.DataFrame(risk_table(test, histories))` makes a table of them.
+    """
+    groups: list[tuple[Stays, Floats]] = []
+
+    def watch(stays: Stays) -> Floats:
+        groups.append((stays, np.zeros((len(stays.stop), len(test.model.endpoints), len(test.arms) + 1))))
+        return groups[-1][1]
+
+    swept(test, histories, watch)
+    return [
+        term
+        for e in range(len(test.model.endpoints))
+        for stays, notes in groups
+        for term in _terms(test, histories, e, stays, notes[:, e])
+    ]
+
+
+def _terms(test: LogRank, histories: Histories, endpoint: int, stays: Stays, notes: Floats) -> list[Term]:
+    events = stays.rows[:, HIT] >> endpoint & 1 == 1
+    rows, time, at_risk, weight = (
+        stays.rows[events],
+        stays.stop[events],
+        notes[events, :-1],
+        notes[events, -1],
+    )
+    size = at_risk.sum(axis=1)
+    share, mass = at_risk[:, 1:] / size[:, None], weight**2
+    if test.ties == "hypergeometric":
+        tie = np.unique(np.column_stack([time, rows[:, STATE]]), axis=0, return_inverse=True)[1].ravel()
+        tied = np.bincount(tie, weight)[tie]
+        mass = np.where(size > 1, weight * (size * weight - tied) / np.maximum(size - 1, 1), mass)
+    score = weight[:, None] * ((rows[:, [ARM]] == np.arange(1, len(test.arms))) - share)
+    variance = mass[:, None] * share * (1 - share)
+    return [
+        Term(
+            endpoint=test.model.endpoints[endpoint],
+            stratum=int(histories.stratum[row[PATIENT]]),
+            state=test.model.states[row[STATE]],
+            time=float(time[i]),
+            patient=int(row[PATIENT]),
+            arm=test.arms[row[ARM]],
+            to=test.model.states[row[NEXT_STATE]],
+            at_risk=tuple(at_risk[i].astype(int).tolist()),
+            weight=float(weight[i]),
+            score=tuple(score[i].tolist()),
+            variance=tuple(variance[i].tolist()),
+        )
+        for i, row in enumerate(rows)
+    ]
