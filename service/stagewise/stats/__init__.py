@@ -1,5 +1,33 @@
-"""The statistics: arrays and frozen dataclasses in, the same out. Needs no server."""
+"""The statistics: arrays and frozen dataclasses in, the same out. Needs no server.
 
+The method is that of Danzer, Faldum, Simon, Hero and Schmidt, "Confirmatory adaptive group sequential designs for
+clinical trials with multiple time-to-event outcomes in Markov models". Each formula is in a docstring:
+
+    the score U and its covariance V       log_rank_score (and risk_table for the terms)
+    a stage's statistic and p-value        ChiSquare
+    combining the stages                   sequential.inverse_normal, sequential.fisher
+    critical values                        boundaries
+    the conditional error                  conditional_error
+    closed testing                         sequential.closed.intersections
+    the drift                              PlannedOutlook.expected
+    power and conditional power            project
+    the recalculation rule                 recalculate
+"""
+
+from stagewise.stats.planning.hazards import Assumptions, Hazard
+from stagewise.stats.planning.moments import Moments, PlannedOutlook
+from stagewise.stats.planning.observed import ObservedOutlook
+from stagewise.stats.planning.power import Interim, Projection, project
+from stagewise.stats.planning.recalculation import Recalculation, Rule, recalculate
+from stagewise.stats.planning.sample_size import Size, solve_size
+from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Plan
+from stagewise.stats.risk_table import Term, risk_table
+from stagewise.stats.simulation import Tally, simulate
+from stagewise.stats.sequential.decisions import conditional_error
+from stagewise.stats.stage_tests.base import StageTest
+from stagewise.stats.stage_tests.difference import ChiSquare
+from stagewise.stats.comparison import Comparison
+from stagewise.stats.cautions import Caution
 from stagewise.stats.histories import Histories, History, cut, gather
 from stagewise.stats.model import PRESETS, Model, build_model, check_endpoints
 from stagewise.stats.paths import Path, order_path
@@ -11,6 +39,33 @@ from stagewise.stats.stages import Design, Stage, analyse, analyse_stage
 from stagewise.stats.weights import FlemingHarrington, StepWeight
 
 __all__ = [
+"Assumptions",
+"Hazard",
+"Moments",
+"PlannedOutlook",
+"ObservedOutlook",
+"Interim",
+"Projection",
+"project",
+"Recalculation",
+"Rule",
+"recalculate",
+"Size",
+"solve_size",
+"Accrual",
+"AfterAccrual",
+"AtEvents",
+"AtTime",
+"Plan",
+"Term",
+"risk_table",
+"Tally",
+"simulate",
+"conditional_error",
+"StageTest",
+"ChiSquare",
+"Comparison",
+"Caution",
     "PRESETS",
     "Boundary",
     "Bounds",

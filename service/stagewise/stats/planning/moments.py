@@ -123,7 +123,8 @@ class PlannedOutlook:
         patient is on arm a and in state j at time s since entry, h_ajk the assumed hazards, and n(u) the
         patients who have entered by u,
 
-            theta_E(t) = sum_{j not in E, k in E} integral of n(t - s) Q_jk y_0j y_1j / (y_0j + y_1j) (h_1jk - h_0jk) ds.
+            theta_E(t) = sum over j -> k into E of the integral of
+                         n(t - s) Q_jk(s) y_0j y_1j / (y_0j + y_1j) (h_1jk(s) - h_0jk(s)) ds.
 
         Source: Danzer et al. (see `stagewise.stats`).
         """
