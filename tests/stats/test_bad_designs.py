@@ -44,7 +44,9 @@ MISTAKES = {
     "0.9 for 90%": lambda: stats.solve_size(OUTLOOK, DESIGN.bounds, PLAN, 90, "patients", 1000),
     "cannot be 'n'": lambda: stats.solve_size(OUTLOOK, DESIGN.bounds, PLAN, 0.9, "n", 1000),
     r"Give log\(p\)": lambda: stats.project(OUTLOOK, DESIGN.bounds, PLAN, stats.Interim((0.2,), 18)),
-    "one look for each": lambda: stats.project(OUTLOOK, DESIGN.bounds, stats.Plan(PLAN.accrual, PLAN.looks[1:])),
+    "one look for each": lambda: stats.project(
+        OUTLOOK, DESIGN.bounds, stats.Plan(PLAN.accrual, PLAN.looks[1:])
+    ),
     "such as 0.8": lambda: stats.Rule(80, 50, 3, 30),
     "cannot be 'patients'": lambda: stats.Rule(0.8, 0.5, 3, 30, extend="patients"),
 }

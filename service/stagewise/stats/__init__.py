@@ -14,6 +14,11 @@ clinical trials with multiple time-to-event outcomes in Markov models". Each for
     the recalculation rule                 recalculate
 """
 
+from stagewise.stats.cautions import Caution
+from stagewise.stats.comparison import Comparison
+from stagewise.stats.histories import Histories, History, cut, gather
+from stagewise.stats.model import PRESETS, Model, build_model, check_endpoints
+from stagewise.stats.paths import Path, order_path
 from stagewise.stats.planning.hazards import Assumptions, Hazard
 from stagewise.stats.planning.moments import Moments, PlannedOutlook
 from stagewise.stats.planning.observed import ObservedOutlook
@@ -22,72 +27,67 @@ from stagewise.stats.planning.recalculation import Recalculation, Rule, recalcul
 from stagewise.stats.planning.sample_size import Size, solve_size
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Plan
 from stagewise.stats.risk_table import Term, risk_table
-from stagewise.stats.simulation import Tally, simulate
-from stagewise.stats.sequential.decisions import conditional_error
-from stagewise.stats.stage_tests.base import StageTest
-from stagewise.stats.stage_tests.difference import ChiSquare
-from stagewise.stats.comparison import Comparison
-from stagewise.stats.cautions import Caution
-from stagewise.stats.histories import Histories, History, cut, gather
-from stagewise.stats.model import PRESETS, Model, build_model, check_endpoints
-from stagewise.stats.paths import Path, order_path
 from stagewise.stats.score import LogRank, Score, log_rank_score
 from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
 from stagewise.stats.sequential.combination import Combination
+from stagewise.stats.sequential.decisions import conditional_error
 from stagewise.stats.sequential.families import Boundary
+from stagewise.stats.simulation import Tally, simulate
+from stagewise.stats.stage_tests.base import StageTest
+from stagewise.stats.stage_tests.difference import ChiSquare
 from stagewise.stats.stages import Design, Stage, analyse, analyse_stage
 from stagewise.stats.weights import FlemingHarrington, StepWeight
 
 __all__ = [
-"Assumptions",
-"Hazard",
-"Moments",
-"PlannedOutlook",
-"ObservedOutlook",
-"Interim",
-"Projection",
-"project",
-"Recalculation",
-"Rule",
-"recalculate",
-"Size",
-"solve_size",
-"Accrual",
-"AfterAccrual",
-"AtEvents",
-"AtTime",
-"Plan",
-"Term",
-"risk_table",
-"Tally",
-"simulate",
-"conditional_error",
-"StageTest",
-"ChiSquare",
-"Comparison",
-"Caution",
     "PRESETS",
+    "Accrual",
+    "AfterAccrual",
+    "Assumptions",
+    "AtEvents",
+    "AtTime",
     "Boundary",
     "Bounds",
+    "Caution",
+    "ChiSquare",
     "Combination",
+    "Comparison",
     "Design",
     "FlemingHarrington",
+    "Hazard",
     "Histories",
     "History",
+    "Interim",
     "LogRank",
     "Model",
+    "Moments",
+    "ObservedOutlook",
     "Path",
+    "Plan",
+    "PlannedOutlook",
+    "Projection",
+    "Recalculation",
+    "Rule",
     "Score",
     "Sequential",
+    "Size",
     "Stage",
+    "StageTest",
     "StepWeight",
+    "Tally",
+    "Term",
     "analyse",
     "analyse_stage",
     "boundaries",
     "build_model",
     "check_endpoints",
+    "conditional_error",
     "cut",
     "gather",
     "log_rank_score",
     "order_path",
+    "project",
+    "recalculate",
+    "risk_table",
+    "simulate",
+    "solve_size",
 ]

@@ -17,6 +17,7 @@ from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.recalculation import PROMISING, Rule, Stretch
 from stagewise.stats.planning.schedule import AtEvents, Look, fixed_time
 from stagewise.stats.sequential.boundaries import Bounds
+from stagewise.stats.stage_tests.base import Increment
 from stagewise.stats.weights import WeightTable, weight_table
 
 _HALVINGS = 20
@@ -64,7 +65,7 @@ class Adapter:
             )
 
         def power(rows: Ints, extension: Floats) -> Floats:
-            return self._power(log_p[rows], outlook(rows, extension)[2].noncentralities().T)
+            return self._power(log_p[rows], outlook(rows, extension)[2].stages)
 
         everyone = np.arange(len(interim))
         low, high = (np.full(len(interim), float(x)) for x in (rule.min_extension, rule.max_extension))
@@ -112,16 +113,19 @@ class Adapter:
             early, late = np.where(reached, early, middle), np.where(reached, middle, late)
         return np.asarray(late)
 
-    def _power(self, log_p: Floats, noncentralities: Floats) -> Floats:
-        df, bounds = self.grid.test.df, self.bounds
+    def _power(self, log_p: Floats, drift: Increment) -> Floats:
+        """`drift` is by stage to come, then trial."""
+        test, bounds = self.grid.test.stage_test, self.bounds
         if len(self.looks) > 1:
-            pairs = zip(log_p.tolist(), noncentralities, strict=True)
-            return np.array([stopping_at(bounds, so_far, df, eta).reject.sum() for so_far, eta in pairs])
+            trials = Increment(*(part.swapaxes(0, 1) for part in drift))
+            each = [
+                stopping_at(bounds, so_far, test, trials.at(i)) for i, so_far in enumerate(log_p.tolist())
+            ]
+            return np.array([stopping.reject.sum() for stopping in each])
         needed = bounds.combination.log_p_for(
             log_p.shape[1], bounds.upper[-1] - bounds.combination.evidence(log_p)[:, -1]
         )
-        statistic = special.chdtri(df, np.exp(needed))
-        return np.asarray(1 - special.chndtr(statistic, df, np.minimum(noncentralities[:, 0], 1e4)))
+        return test.chance(drift.at(0), needed)
 
 
 @compiled

@@ -86,7 +86,9 @@ def _claims(design: Design, stages: Ints, score: Floats, covariance: Floats) -> 
     named, named_fewer = np.zeros((2, endpoints), dtype=np.int64)
     for stage in np.unique(stages):
         own = stages == stage
-        tests = intersections(design.bounds, endpoints, score[own, :stage], covariance[own, :stage])
+        tests = intersections(
+            design.bounds, endpoints, score[own, :stage], covariance[own, :stage], design.test.stage_test
+        )
         for e in range(endpoints):
             shown, fewer = claimed(tests, e)[:, -1], (score[own, stage - 1, e::endpoints] < 0).all(axis=1)
             named[e] += shown.sum()

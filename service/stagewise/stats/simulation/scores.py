@@ -37,6 +37,7 @@ def general_scores(test: LogRank, moves: Moves, keys: Keys) -> Scores:
 @compiled
 def _sweep_each(keys: Keys, row_of: Codes, arms: int, weights: WeightTable, out: Scores) -> None:
     rows = np.empty((keys.times.shape[1], row_of.shape[1]), dtype=np.int32)
+    no_notes = np.empty((0, 0, 0))
     for trial, length in enumerate(keys.lengths):
         stop = keys.times[trial, :length]
         for i in range(length):
@@ -46,4 +47,12 @@ def _sweep_each(keys: Keys, row_of: Codes, arms: int, weights: WeightTable, out:
             out.patients[trial] += rows[i, IS_FIRST]
             for e in range(out.events.shape[1]):
                 out.events[trial, e] += rows[i, HIT] >> e & 1
-        sweep(Stays(stop, rows[:length]), arms, weights, False, out.score[trial], out.covariance[trial])
+        sweep(
+            Stays(stop, rows[:length]),
+            arms,
+            weights,
+            False,
+            out.score[trial],
+            out.covariance[trial],
+            no_notes,
+        )

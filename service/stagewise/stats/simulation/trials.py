@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
-from stagewise.stats.chi_square import log_p_value, quadratic_form
 from stagewise.stats.histories import History
 from stagewise.stats.paths import Path
 from stagewise.stats.planning.estimates import multipliers
@@ -18,6 +17,7 @@ from stagewise.stats.simulation.keys import sorted_keys
 from stagewise.stats.simulation.looks import events_and_exposure, time_of_events
 from stagewise.stats.simulation.scores import Scores, empty_scores, general_scores
 from stagewise.stats.simulation.setup import Setup
+from stagewise.stats.stage_tests.base import increments
 from stagewise.stats.stays import ARM, IS_FIRST, NEXT_STATE
 
 NO_ZONE = -1
@@ -58,10 +58,8 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
         for whole, part in zip(batch.scores, _test(setup, batch, running, stage), strict=True):
             whole[running, stage + 1] = part
         score, covariance = (part[running, stage : stage + 2] for part in batch.scores[:2])
-        form = quadratic_form(
-            score[:, 1] - score[:, 0], covariance[:, 1] - covariance[:, 0], covariance[:, 1]
-        )
-        batch.log_p[running, stage] = log_p_value(form.statistic, design.test.df)
+        added = increments(score, covariance, axis=1)
+        batch.log_p[running, stage] = design.test.stage_test.outcome(added).log_p[:, 0]
         rejected, futile = (
             flags[:, -1] for flags in standing(design.bounds, batch.log_p[running, : stage + 1])
         )
