@@ -1,21 +1,29 @@
+import doctest
+import json
+import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from stagewise.compute.analysis import run_analysis
 from stagewise.compute.power import compute_power, to_scenario
-from stagewise.compute.simulation import simulated_trial
+from stagewise.compute.simulation import simulated_trial, simulation_result
 from stagewise.errors import InvalidInput
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.power import PowerRequest
 from stagewise.settings import Limits
 from stagewise.stats import Design, LogRank, cut, gather
 from stagewise.stats.planning.estimates import as_estimated, estimate
+from stagewise.stats.planning.hazards import Assumptions, Hazard
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Interim
-from stagewise.stats.planning.recalculation import ZONES, recalculate
+from stagewise.stats.planning.recalculation import ZONES, Rule, recalculate
+from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Plan
+from stagewise.stats.simulation import Tally, entry
 from stagewise.stats.simulation.fast import fast_path
+from stagewise.stats.simulation.stored import read_chunk
 from stagewise.stats.simulation.trials import NO_ZONE, histories_of, run_batch
 from tests.support.scenarios import BEYOND_THE_PAPER, NO_EFFECT, RULE, assume, plan, scenario
 from tests.support.simulate import prepared, simulate
@@ -167,3 +175,115 @@ def test_sparse_stages_and_counts_never_reached_are_reported():
 def test_what_cannot_be_simulated_is_refused(body, message):
     with pytest.raises(InvalidInput, match=message):
         prepared(body)
+
+
+@pytest.mark.parametrize(
+    ("body", "rejected", "events"),
+    [
+        (scenario(), 1217, 505_310),
+        (BEYOND_THE_PAPER["three arms"], 1139, 803_622),
+        (BEYOND_THE_PAPER["Weibull"], 703, 487_966),
+        (BEYOND_THE_PAPER["delayed effect"], 867, 451_616),
+        (WITH_RULE["event counts"], 1215, 509_163),
+    ],
+)
+def test_a_seed_gives_what_it_gave_in_the_release(body, rejected, events):
+    """The rejections and deaths that 0.1.0 counted in these 1,500 trials."""
+    tally = prepared(body, 1500, seed=7)[1].run()
+    assert (tally.rejected.sum(), tally.events[1].total) == (rejected, events)
+
+
+def test_a_chunk_reads_back_as_stored_now_and_as_the_release_stored_it():
+    simulation = prepared(WITH_RULE["one stage left"], 5, seed=3)[1]
+    tally = simulation.run_chunk(0)
+    assert read_chunk(json.loads(json.dumps(tally.to_json())), simulation.setup).to_json() == tally.to_json()
+    released = json.loads((Path(__file__).parents[1] / "release/0.1.0/chunk.json").read_text())
+    old, new = read_chunk(released, simulation.setup).to_json(), tally.to_json()
+    # Times follow from logarithms, whose last digit depends on the processor.
+    old, new = (json.loads(json.dumps(t), parse_float=lambda x: round(float(x), 6)) for t in (old, new))
+    assert old == new
+    with pytest.raises(KeyError, match="reached"):
+        Tally.from_json({name: value for name, value in new.items() if name != "reached"})
+
+
+_CASE = to_scenario(PowerRequest.model_validate(scenario()), Limits())
+ARGUMENTS = {
+    "design": _CASE.design,
+    "assumptions": _CASE.assumptions,
+    "plan": _CASE.plan,
+    "runs": 200,
+    "seed": 1,
+}
+
+
+def test_the_library_simulates_as_the_service_does():
+    body = BEYOND_THE_PAPER["Weibull"]
+    truth = to_scenario(PowerRequest.model_validate(body), Limits()).assumptions
+    options = {"true_assumptions": body["assumptions"], "true_clock": "since_transition", "rule": RULE}
+    simulation = prepared(scenario() | options, 200)[1]
+    tally = entry.simulate(**ARGUMENTS, truth=truth, clock_restarts=True, rule=Rule(**RULE), rule_after=1)
+    assert simulation_result(simulation, tally) == simulate(scenario() | options, 200)
+
+
+def test_the_example_in_the_docstring_of_simulate():
+    failed, attempted = doctest.testmod(entry)
+    assert attempted
+    assert not failed
+
+
+def with_hazard(*args, **more):
+    return {"assumptions": Assumptions((Hazard(*args, **more),) * 3)}
+
+
+def with_look(look):
+    return {"plan": replace(_CASE.plan, looks=(look, AfterAccrual(12)))}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"runs": 0}, "`runs` is 0. Give an integer of at least 1"),
+        ({"runs": 1e4}, "`runs` is 10000.0. Give an integer"),
+        ({"seed": None}, "`seed` is None. Give an integer"),
+        ({"threads": 0}, "`threads` is 0"),
+        ({"clock_restarts": "since_entry"}, "`clock_restarts` is of type str. Give a bool"),
+        ({"design": _CASE.design.test}, "`design` is of type LogRank"),
+        ({"assumptions": _CASE.plan}, "`assumptions` is of type Plan"),
+        (
+            {"truth": Assumptions(_CASE.assumptions.hazards[:2])},
+            "`truth.hazards` has 2 item(s). Give a tuple of 3",
+        ),
+        ({"assumptions": replace(_CASE.assumptions, allocation=(1, 1, 1))}, "a share for each arm"),
+        ({"assumptions": replace(_CASE.assumptions, allocation=(1, 0))}, "allocation[1]` is 0"),
+        ({"assumptions": replace(_CASE.assumptions, dropout_rate=-1)}, "dropout_rate` is -1"),
+        (with_hazard(0.1, ((0.7,),)), "hazards[0].rates` is 0.1. Give a tuple of 1"),
+        (with_hazard((np.nan,), ((0.7,),)), "rates[0]` is nan"),
+        (with_hazard((0.1,), (0.7,)), "ratios[0]` is 0.7. Give a tuple of 1"),
+        (with_hazard((0.1,), ((1,), (0.7,))), "for each arm but the control"),
+        (with_hazard((0.1,), ((0.7,),), shape=0), "shape` is 0"),
+        (with_hazard((0.1,), ((0.7,),), breaks=(5,)), "one more than there are breaks"),
+        (with_hazard((0.1,) * 3, ((1,) * 3,), breaks=(5, 2)), "rising order"),
+        ({"plan": replace(_CASE.plan, accrual=Accrual((20,), -1))}, "duration` is -1"),
+        ({"plan": replace(_CASE.plan, accrual=Accrual((1e6,), 24))}, "over 200000 patients"),
+        ({"plan": replace(_CASE.plan, accrual=Accrual((0,), 24))}, "before any accrual"),
+        ({"plan": Plan(_CASE.plan.accrual, (AtTime(18),))}, "a look for each stage"),
+        (with_look(18), "`plan.looks[0]` is of type int"),
+        (with_look(AtTime(40)), "At /plan/looks/1: Look 2"),
+        (with_look(AtEvents((0, 100))), "Give pairs of endpoint and count"),
+        (with_look(AtEvents((("OS", 100),))), "0 for PFS, 1 for OS"),
+        (with_look(AtEvents(((2, 100),))), "0 for PFS, 1 for OS"),
+        (with_look(AtEvents(((0, 0),))), "counts[0][1]` is 0"),
+        (with_look(AtEvents(((0, 50), (0, 100)))), "an endpoint twice"),
+        ({"rule": RULE}, "`rule` is of type dict"),
+        ({"rule": Rule(80, 50, 3, 30)}, "target_power` is 80"),
+        ({"rule": Rule(0.8, 0.9, 3, 30)}, "worthwhile_power` is 0.9. Give a number from 0 to 0.8"),
+        ({"rule": Rule(0.8, 0.5, 30, 3)}, "max_extension` is 3. Give a number from 30"),
+        ({"rule": Rule(**RULE, step=0)}, "step` is 0"),
+        ({"rule": Rule(**RULE, extend="followup")}, "Use one of: accrual, follow_up"),
+        ({"rule_after": 1}, "There is no `rule`"),
+        ({"rule": Rule(**RULE), "rule_after": 2}, "At /rule_after: Give an interim look"),
+    ],
+)
+def test_the_library_refuses_bad_input_and_names_the_fix(change, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        entry.simulate(**ARGUMENTS | change)

@@ -22,6 +22,7 @@ from stagewise.stats.stages import Design
 # Enough to make the Python around the kernels negligible, and few enough to notice a cancellation soon.
 _STAYS_IN_A_BATCH, _EFFORT_OF_A_BATCH = 800_000, 12_000_000
 _MOST_STAYS = 5_000_000
+MOST_PATIENTS = 200_000
 # Each trial's own outlook needs the extension to about a hundredth of its range, not six digits.
 _RULE_CELLS = 32
 
@@ -77,7 +78,7 @@ def prepare(
     rule: Rule | None = None,
     rule_after: int | None = None,
     clock_restarts: bool = False,
-    max_patients: int = 200_000,
+    max_patients: int = MOST_PATIENTS,
 ) -> Setup:
     """With `clock_restarts`, the true hazards run on the time since the last transition: semi-Markov."""
     test, truth, accrual = design.test, truth or planned, plan.accrual

@@ -1,0 +1,82 @@
+"""A whole simulation in one call, for use as a library."""
+
+from stagewise.errors import InvalidInput, invalid
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.recalculation import Rule
+from stagewise.stats.planning.schedule import Plan
+from stagewise.stats.simulation.checks import (
+    check_assumptions,
+    check_kind,
+    check_plan,
+    check_rule,
+    check_whole,
+)
+from stagewise.stats.simulation.chunks import Simulation
+from stagewise.stats.simulation.setup import MOST_PATIENTS, prepare
+from stagewise.stats.simulation.tally import Tally
+from stagewise.stats.stages import Design
+
+
+def simulate(
+    design: Design,
+    assumptions: Assumptions,
+    plan: Plan,
+    *,
+    runs: int,
+    seed: int,
+    truth: Assumptions | None = None,
+    rule: Rule | None = None,
+    rule_after: int | None = None,
+    clock_restarts: bool = False,
+    threads: int | None = None,
+) -> Tally:
+    """Simulate `runs` trials. A `seed` gives the same result as in the service, with any number of `threads`.
+
+    Patients are drawn from `truth`, by default the `assumptions`; with `clock_restarts`, its hazards run on the time
+    since the last transition. A `rule` extends each trial under that trial's own estimates, after the stage
+    `rule_after`, by default the last one at which it can act. Bad input raises a `ValueError`.
+
+    For example, 480 patients over 24 months, with looks at months 18 and 36 and a hazard ratio of 0.7:
+
+    >>> from stagewise.stats import PRESETS, Combination, Design, LogRank, Sequential
+    >>> from stagewise.stats.planning.hazards import Assumptions, Hazard
+    >>> from stagewise.stats.planning.schedule import Accrual, AtTime, Plan
+    >>> sequential = Sequential(Combination("inverse_normal", (0.5, 1.0)))
+    >>> design = Design(LogRank(PRESETS["single_event"]), sequential)
+    >>> assumptions = Assumptions((Hazard(rates=(0.05,), ratios=((0.7,),)),))
+    >>> plan = Plan(Accrual(rates=(20,), duration=24), looks=(AtTime(18), AtTime(36)))
+    >>> tally = simulate(design, assumptions, plan, runs=10_000, seed=1)
+    >>> round(tally.rejection_rate, 2), round(tally.standard_error, 3)
+    XXX
+    """
+    check_kind("design", design, Design)
+    check_assumptions("assumptions", assumptions, design.test)
+    check_plan(plan, design, MOST_PATIENTS)
+    check_whole("runs", runs, least=1)
+    check_whole("seed", seed, least=0)
+    check_kind("clock_restarts", clock_restarts, bool)
+    if truth is not None:
+        check_assumptions("truth", truth, design.test)
+    if threads is not None:
+        check_whole("threads", threads, least=1)
+    if rule is not None:
+        check_rule(rule)
+    if rule_after is not None:
+        check_whole("rule_after", rule_after, least=1)
+        if rule is None:
+            raise invalid("/rule_after", "There is no `rule` to apply. Add one, or remove `rule_after`.")
+    try:
+        setup = prepare(
+            design,
+            assumptions,
+            plan,
+            truth=truth,
+            rule=rule,
+            rule_after=rule_after,
+            clock_restarts=clock_restarts,
+        )
+    except InvalidInput as error:
+        # A traceback shows the message alone, and these messages leave the place to their pointer.
+        pointer = (error.faults[0].pointer or "").replace("rule_after_stage", "rule_after")
+        raise invalid(pointer, f"At {pointer}: {error.message}" if pointer else error.message) from None
+    return Simulation(setup, int(runs), int(seed)).run(threads)
