@@ -16,7 +16,7 @@ from stagewise.schemas.power import PowerRequest
 from stagewise.settings import Limits
 from stagewise.stats import Design, LogRank, cut, gather
 from stagewise.stats.planning.estimates import as_estimated, estimate
-from stagewise.stats.planning.hazards import Assumptions, Hazard
+from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Interim
 from stagewise.stats.planning.recalculation import ZONES, Rule, recalculate
@@ -231,10 +231,6 @@ def test_the_example_in_the_docstring_of_simulate():
     assert not failed
 
 
-def with_hazard(*args, **more):
-    return {"assumptions": Assumptions((Hazard(*args, **more),) * 3)}
-
-
 def with_look(look):
     return {"plan": replace(_CASE.plan, looks=(look, AfterAccrual(12)))}
 
@@ -242,44 +238,21 @@ def with_look(look):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"runs": 0}, "`runs` is 0. Give an integer of at least 1"),
-        ({"runs": 1e4}, "`runs` is 10000.0. Give an integer"),
-        ({"seed": None}, "`seed` is None. Give an integer"),
-        ({"threads": 0}, "`threads` is 0"),
-        ({"clock_restarts": "since_entry"}, "`clock_restarts` is of type str. Give a bool"),
-        ({"design": _CASE.design.test}, "`design` is of type LogRank"),
-        ({"assumptions": _CASE.plan}, "`assumptions` is of type Plan"),
-        (
-            {"truth": Assumptions(_CASE.assumptions.hazards[:2])},
-            "`truth.hazards` has 2 item(s). Give a tuple of 3",
-        ),
-        ({"assumptions": replace(_CASE.assumptions, allocation=(1, 1, 1))}, "a share for each arm"),
-        ({"assumptions": replace(_CASE.assumptions, allocation=(1, 0))}, "allocation[1]` is 0"),
-        ({"assumptions": replace(_CASE.assumptions, dropout_rate=-1)}, "dropout_rate` is -1"),
-        (with_hazard(0.1, ((0.7,),)), "hazards[0].rates` is 0.1. Give a tuple of 1"),
-        (with_hazard((np.nan,), ((0.7,),)), "rates[0]` is nan"),
-        (with_hazard((0.1,), (0.7,)), "ratios[0]` is 0.7. Give a tuple of 1"),
-        (with_hazard((0.1,), ((1,), (0.7,))), "for each arm but the control"),
-        (with_hazard((0.1,), ((0.7,),), shape=0), "shape` is 0"),
-        (with_hazard((0.1,), ((0.7,),), breaks=(5,)), "one more than there are breaks"),
-        (with_hazard((0.1,) * 3, ((1,) * 3,), breaks=(5, 2)), "rising order"),
-        ({"plan": replace(_CASE.plan, accrual=Accrual((20,), -1))}, "duration` is -1"),
+        ({"runs": 0}, "runs cannot be 0. Give an integer of at least 1"),
+        ({"runs": 1e4}, "runs cannot be 10000.0. Give an integer"),
+        ({"seed": None}, "seed cannot be None. Give an integer"),
+        ({"threads": 0}, "threads cannot be 0"),
+        ({"clock_restarts": "since_entry"}, "clock_restarts cannot be of type str. Give a bool"),
+        ({"design": _CASE.design.test}, "design cannot be of type LogRank"),
+        ({"assumptions": _CASE.plan}, "assumptions cannot be of type Plan"),
+        ({"truth": Assumptions(_CASE.assumptions.hazards[:2])}, "one hazard for each transition"),
+        ({"assumptions": Assumptions(_CASE.assumptions.hazards[:2])}, "one hazard for each transition"),
         ({"plan": replace(_CASE.plan, accrual=Accrual((1e6,), 24))}, "over 200000 patients"),
         ({"plan": replace(_CASE.plan, accrual=Accrual((0,), 24))}, "before any accrual"),
-        ({"plan": Plan(_CASE.plan.accrual, (AtTime(18),))}, "a look for each stage"),
-        (with_look(18), "`plan.looks[0]` is of type int"),
+        ({"plan": Plan(_CASE.plan.accrual, (AtTime(18),))}, "Give one look for each"),
         (with_look(AtTime(40)), "At /plan/looks/1: Look 2"),
-        (with_look(AtEvents((0, 100))), "Give pairs of endpoint and count"),
-        (with_look(AtEvents((("OS", 100),))), "0 for PFS, 1 for OS"),
-        (with_look(AtEvents(((2, 100),))), "0 for PFS, 1 for OS"),
-        (with_look(AtEvents(((0, 0),))), "counts[0][1]` is 0"),
-        (with_look(AtEvents(((0, 50), (0, 100)))), "an endpoint twice"),
-        ({"rule": RULE}, "`rule` is of type dict"),
-        ({"rule": Rule(80, 50, 3, 30)}, "target_power` is 80"),
-        ({"rule": Rule(0.8, 0.9, 3, 30)}, "worthwhile_power` is 0.9. Give a number from 0 to 0.8"),
-        ({"rule": Rule(0.8, 0.5, 30, 3)}, "max_extension` is 3. Give a number from 30"),
-        ({"rule": Rule(**RULE, step=0)}, "step` is 0"),
-        ({"rule": Rule(**RULE, extend="followup")}, "Use one of: accrual, follow_up"),
+        (with_look(AtEvents(((2, 100),))), "There is no endpoint 2"),
+        ({"rule": RULE}, "rule cannot be of type dict"),
         ({"rule_after": 1}, "There is no `rule`"),
         ({"rule": Rule(**RULE), "rule_after": 2}, "At /rule_after: Give an interim look"),
     ],

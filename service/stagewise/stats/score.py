@@ -1,6 +1,6 @@
 """The unscaled score and covariance of the multi-state log-rank test."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.checks import check_choice
 from stagewise.stats.comparison import Comparison
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_fit
 from stagewise.stats.model import Model
 from stagewise.stats.stage_tests.base import StageTest
 from stagewise.stats.stage_tests.difference import ChiSquare
@@ -98,24 +98,3 @@ def swept(test: LogRank, histories: Histories, watch: Callable[[Stays], Floats] 
         notes = watch(group) if watch else np.empty((0, 0, 0))
         sweep(group, len(test.arms), weights, test.ties == "hypergeometric", score, covariance, notes)
     return Score(score, covariance, count_events(stays, len(test.model.endpoints)))
-
-
-def check_fit(histories: Histories, model: Model, arms: Sequence[str]) -> None:
-    """The kernels do not check their indices, so a code outside the design would give a wrong number."""
-    if not isinstance(histories, Histories):
-        raise invalid("", "Give Histories: gather(patients), or cut(histories, cutoff).histories.")
-    for i in np.flatnonzero((histories.arm < 0) | (histories.arm >= len(arms)))[:1]:
-        coding = ", ".join(f"{code} for '{arm}'" for code, arm in enumerate(arms))
-        raise invalid("", f"Patient {i} has the arm {histories.arm[i]}. Code the arms from 0: {coding}.")
-    states = np.concatenate([histories.initial, histories.targets])
-    for state in states[(states < 0) | (states >= len(model.states))][:1]:
-        coding = ", ".join(f"{code} for '{name}'" for code, name in enumerate(model.states))
-        raise invalid("", f"The model has no state {state}. Code the states from 0: {coding}.")
-    allowed = np.zeros((len(model.states),) * 2, dtype=bool)
-    allowed[tuple(zip(*model.transitions, strict=True))] = True
-    for i in np.flatnonzero(~allowed[histories.sources, histories.targets])[:1]:
-        move = " -> ".join(model.states[state] for state in (histories.sources[i], histories.targets[i]))
-        raise invalid(
-            "",
-            f"Patient {histories.owner[i]} moves {move}, which the model lacks. Build paths with order_path.",
-        )

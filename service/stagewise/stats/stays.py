@@ -1,4 +1,4 @@
-"""Histories as stays: spells in one state, each ended by a jump or by censoring."""
+"""Histories as stays: periods in one state, each ended by a jump or by censoring."""
 
 from typing import NamedTuple
 

@@ -11,8 +11,8 @@ from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
 from stagewise.stats.planning.graph import Graph, class_graph
-from stagewise.stats.planning.hazards import Assumptions, Hazard
-from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, fixed_time
+from stagewise.stats.planning.hazards import Assumptions, Hazard, check_assumptions
+from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, check_counts, fixed_time
 from stagewise.stats.score import LogRank
 from stagewise.stats.stage_tests.base import Increment, increments
 from stagewise.stats.weights import StepWeight, weight_table
@@ -116,6 +116,9 @@ class PlannedOutlook:
     assumptions: Assumptions
     _tables: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
 
+    def __post_init__(self) -> None:
+        check_assumptions(self.assumptions, self.test)
+
     def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments:
         """The drift theta(t), the covariance V(t) and the events at each calendar time t.
 
@@ -149,6 +152,7 @@ def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) 
     for number, look in enumerate(plan.looks[done:], done):
         pointer = f"/plan/looks/{number}"
         if isinstance(look, AtEvents):
+            check_counts(look.counts, len(outlook.test.model.endpoints))
             time = max(_time_of_events(outlook, plan.accrual, *count, pointer) for count in look.counts)
         else:
             time = fixed_time(look, plan.accrual)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.histories import Histories
+from stagewise.stats.histories import Histories, check_cut, check_fit
 from stagewise.stats.planning.graph import Graph, classes_of
-from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.planning.moments import Grid, Moments, horizon_for, make_grid
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
@@ -56,6 +56,11 @@ class ObservedOutlook:
     time: float
     lost_after: float
     _tables: dict[float, _Tables] = field(default_factory=dict, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        check_assumptions(self.assumptions, self.test)
+        check_fit(self.histories, self.test.model, self.test.arms)
+        check_cut(self.histories)
 
     def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats:
         return len(self.histories) + self._new_patients(accrual, np.array(times))

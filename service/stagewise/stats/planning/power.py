@@ -9,7 +9,7 @@ from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.moments import Moments, Outlook, look_times
-from stagewise.stats.planning.schedule import Accrual, Plan
+from stagewise.stats.planning.schedule import Accrual, Plan, check_looks
 from stagewise.stats.score import LogRank
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.crossing import Stopping, stopping_probabilities
@@ -62,11 +62,9 @@ def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Int
     With more stages left, `stopping_probabilities` integrates over them.
     Source: Danzer et al. (see `stagewise.stats`).
     """
-    if len(plan.looks) != bounds.design.stages or len(interim.log_p) >= len(plan.looks):
-        raise invalid(
-            "/plan/looks",
-            f"The design has {bounds.design.stages} stage(s). Give one look for each, and fewer p-values than that.",
-        )
+    check_looks(plan, bounds.design.stages)
+    if len(interim.log_p) >= len(plan.looks):
+        raise invalid("", f"The design has {len(plan.looks)} stage(s), so none is left. Give fewer p-values.")
     if not all(value <= 0 for value in interim.log_p):
         raise invalid("", "An interim takes the logarithms of the p-values. Give log(p).")
     times = look_times(outlook, plan, len(interim.log_p), interim.time)

@@ -8,6 +8,7 @@ import scipy
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.checks import check_choice
+from stagewise.stats.number_checks import check_positive
 from stagewise.stats.planning.moments import Outlook, look_times
 from stagewise.stats.planning.power import Interim, Projection, project_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Look, Plan
@@ -36,6 +37,8 @@ class Rule:
             raise invalid(
                 "/rule", "Give the powers as probabilities, such as 0.8, and no negative extension."
             )
+        if self.step is not None:
+            check_positive("step", self.step)
         if self.max_extension < self.min_extension:
             raise invalid("/rule/max_extension", "This is below `min_extension`. Raise it.")
         if self.worthwhile_power > self.target_power:

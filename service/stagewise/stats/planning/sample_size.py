@@ -11,7 +11,7 @@ from stagewise.errors import InvalidInput, invalid
 from stagewise.stats.checks import check_choice
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.power import stopping_at
-from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, Plan
+from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, Plan, check_looks
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.terms import Unknown
 
@@ -39,10 +39,7 @@ def solve_size(
     check_choice("The unknown", unknown, Unknown)
     if not 0 < target < 1:
         raise invalid("/power", f"The power is {target}. Give a probability, such as 0.9 for 90%.")
-    if len(plan.looks) != bounds.design.stages:
-        raise invalid(
-            "/plan/looks", f"The design has {bounds.design.stages} stage(s). Give one look for each."
-        )
+    check_looks(plan, bounds.design.stages)
     stage_test = test.stage_test if endpoint is None else test.stage_test.on([endpoint])
 
     def power(value: float) -> float:

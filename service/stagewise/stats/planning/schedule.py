@@ -95,6 +95,8 @@ def check_counts(counts: Sequence[tuple[int, int]], endpoints: int | None = None
                 "", f"There is no endpoint {endpoint}. Give its position, from 0 to {endpoints - 1}."
             )
         check_count("A count of events", count)
+    if len({endpoint for endpoint, _ in counts}) < len(counts):
+        raise invalid("", "The counts have an endpoint twice. Give it one count.")
 
 
 Look = AtTime | AfterAccrual | AtEvents
@@ -110,6 +112,11 @@ class Plan:
             raise invalid(
                 "", "Give looks as a tuple with an AtTime, AfterAccrual or AtEvents for each stage."
             )
+
+
+def check_looks(plan: Plan, stages: int) -> None:
+    if len(plan.looks) != stages:
+        raise invalid("/plan/looks", f"The design has {stages} stage(s). Give one look for each.")
 
 
 def fixed_time(look: AtTime | AfterAccrual, accrual: Accrual) -> float:

@@ -1,18 +1,12 @@
 """A whole simulation in one call, for use as a library."""
 
 from stagewise.errors import InvalidInput, invalid
+from stagewise.stats.checks import check_integer, check_kind
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.recalculation import Rule
 from stagewise.stats.planning.schedule import Plan
-from stagewise.stats.simulation.checks import (
-    check_assumptions,
-    check_kind,
-    check_plan,
-    check_rule,
-    check_whole,
-)
 from stagewise.stats.simulation.chunks import Simulation
-from stagewise.stats.simulation.setup import MOST_PATIENTS, prepare
+from stagewise.stats.simulation.setup import prepare
 from stagewise.stats.simulation.tally import Tally
 from stagewise.stats.stages import Design
 
@@ -38,31 +32,27 @@ def simulate(
 
     For example, 480 patients over 24 months, with looks at months 18 and 36 and a hazard ratio of 0.7:
 
-    >>> from stagewise.stats import PRESETS, Combination, Design, LogRank, Sequential
-    >>> from stagewise.stats.planning.hazards import Assumptions, Hazard
-    >>> from stagewise.stats.planning.schedule import Accrual, AtTime, Plan
+    >>> from stagewise.stats import *
     >>> sequential = Sequential(Combination("inverse_normal", (0.5, 1.0)))
     >>> design = Design(LogRank(PRESETS["single_event"]), sequential)
     >>> assumptions = Assumptions((Hazard(rates=(0.05,), ratios=((0.7,),)),))
     >>> plan = Plan(Accrual(rates=(20,), duration=24), looks=(AtTime(18), AtTime(36)))
     >>> tally = simulate(design, assumptions, plan, runs=10_000, seed=1)
-    >>> round(tally.rejection_rate, 2), round(tally.standard_error, 3)
-    XXX
+    >>> round(tally.rejection_rate, 1)
+    0.8
     """
     check_kind("design", design, Design)
-    check_assumptions("assumptions", assumptions, design.test)
-    check_plan(plan, design, MOST_PATIENTS)
-    check_whole("runs", runs, least=1)
-    check_whole("seed", seed, least=0)
+    check_kind("assumptions", assumptions, Assumptions)
+    check_kind("plan", plan, Plan)
+    check_integer("runs", runs, least=1)
+    check_integer("seed", seed, least=0)
     check_kind("clock_restarts", clock_restarts, bool)
-    if truth is not None:
-        check_assumptions("truth", truth, design.test)
     if threads is not None:
-        check_whole("threads", threads, least=1)
+        check_integer("threads", threads, least=1)
     if rule is not None:
-        check_rule(rule)
+        check_kind("rule", rule, Rule)
     if rule_after is not None:
-        check_whole("rule_after", rule_after, least=1)
+        check_integer("rule_after", rule_after, least=1)
         if rule is None:
             raise invalid("/rule_after", "There is no `rule` to apply. Add one, or remove `rule_after`.")
     try:

@@ -8,11 +8,11 @@ import numpy as np
 from stagewise.errors import invalid
 from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.graph import class_graph
-from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.planning.moments import PlannedOutlook, look_times, make_grid
 from stagewise.stats.planning.power import direction_warnings
 from stagewise.stats.planning.recalculation import Rule, stretch_of
-from stagewise.stats.planning.schedule import AtEvents, Plan
+from stagewise.stats.planning.schedule import AtEvents, Plan, check_looks
 from stagewise.stats.simulation.adapt import Adapter
 from stagewise.stats.simulation.fast import FastPath, fast_path, shares_risk_sets, states_at_risk
 from stagewise.stats.simulation.generate import Source, source_of
@@ -82,6 +82,10 @@ def prepare(
 ) -> Setup:
     """With `clock_restarts`, the true hazards run on the time since the last transition: semi-Markov."""
     test, truth, accrual = design.test, truth or planned, plan.accrual
+    check_assumptions(truth, test)
+    check_looks(plan, design.sequential.stages)
+    if accrual.patients > max_patients + 0.5:
+        raise invalid("/plan/accrual", f"This accrues over {max_patients} patients. Lower it.")
     times = look_times(PlannedOutlook(test, planned), plan)
     by_events = any(isinstance(look, AtEvents) for look in plan.looks)
     if accrual.patients < len(test.arms):
