@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.common import median_seconds, print_machine, r_seconds
 from stagewise import stats
-from stagewise.compute.power import compute_sample_size
+from stagewise.compute.sample_size import compute_sample_size
 from stagewise.compute.sequential import compute_boundaries
 from stagewise.schemas.power import SampleSizeRequest
 from stagewise.schemas.sequential import SequentialDesign

@@ -38,12 +38,15 @@ MOVED = (
     ),
     ("schemas.patients", "compute.patients", "Cohort check_count to_cohort unknown_arm"),
     ("schemas.plan", "compute.plan", "date_at from_plan plan_origin to_plan to_rule"),
-    ("schemas.power", "compute.power", "Scenario compute_power compute_sample_size to_scenario"),
+    ("schemas.power", "compute.power", "Scenario compute_power to_scenario"),
+    ("schemas.power", "compute.sample_size", "compute_sample_size"),
     ("schemas.sequential", "compute.sequential", "compute_boundaries to_sequential"),
     ("schemas.simulation", "compute.simulation", "simulated_trial simulation_result to_simulation"),
     ("stats.describe.risk", "stats.describe.risk", "Spells=StaysAtRisk spells_of=stays_at_risk"),
     ("stats.describe.transitions", "stats.describe.transitions", "transition_spells=transition_stays"),
     ("stats.notice", "stats.cautions", "Notice=Caution"),
+    ("compute.power", "compute.sample_size", "compute_sample_size"),
+    ("stats.stages", "stats.stage_warnings", "SMALL_ARM small_trial_warnings sparse_warnings"),
 )
 
 

@@ -7,7 +7,9 @@ DECIMALS = 9
 
 Hits = Literal["first", "all"]
 Ties = Literal["breslow", "hypergeometric"]
-UnknownState = Literal["censor", "carry_forward"]
+UnknownState = Literal["censor", "carry_forward", "separate"]
+Alternative = Literal["difference", "benefit"]
+Compare = Literal["state", "history"]
 Family = Literal[
     "obrien_fleming",
     "pocock",
@@ -24,3 +26,13 @@ Decision = Literal["continue", "reject", "stop_for_futility", "not_rejected"]
 Zone = Literal["favourable", "promising", "capped", "unfavourable"]
 Extend = Literal["accrual", "follow_up"]
 Unknown = Literal["patients", "accrual_duration", "follow_up"]
+Correction = Literal[
+    "deleted",
+    "arm",
+    "stratum",
+    "entry",
+    "initial_state",
+    "event_withdrawn",
+    "event_moved",
+    "follow_up_shortened",
+]

@@ -34,7 +34,9 @@ WarningCode = Literal[
     "trial_stopped",  # The design has stopped the trial, so no further look will run
     # Stages and descriptions
     "after_stop",  # An earlier decision had already stopped the trial
+    "component_left_out",  # An endpoint added no variance, and the one-sided test left it out
     "direction_reversed",  # The stages point clearly in opposite directions
+    "earlier_stage_changed",  # Corrections would have made the stage before come out clearly otherwise
     "empty_arm",  # The cut holds no patient of an arm
     "first_stage_only",  # With no cut-offs, all the data form the first of several stages
     "no_direction",  # A rejection says that the arms differ, not which is better
@@ -52,8 +54,10 @@ WarningCode = Literal[
     "accrual_shortened",  # Accrual was ended at the final look
     "estimate_fallback",  # A hazard with no events or no exposure kept its planning value
     "favours_control",  # The assumed effect favours control
+    "history_power",  # Planning slightly overstates the power of `compare: history`
     "power_above_target",  # No smaller trial leaves room for the looks as planned
     "unweighted_product",  # Fisher's product takes no account of the information rates
+    "weights_cost_patients",  # The endpoint weights need a larger trial than Simes's rule
     "count_not_reached",  # Some simulated trials never reached an event count
     "look_overtaken",  # In some simulated trials a look fell due before the one before it
     "rule_not_applied",  # In some simulated trials accrual had closed by the interim look

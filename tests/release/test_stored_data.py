@@ -9,6 +9,7 @@ from sqlalchemy import make_url
 from typer.testing import CliRunner
 
 from stagewise.cli import app
+from stagewise.registry import stage_rules
 from tests.release.frozen import answer, frozen, leaves, released_export
 from tests.support.schedule import FINAL
 from tests.support.service import Service, ok, refused
@@ -88,11 +89,21 @@ def test_the_reports_render(restored):
 def test_the_running_trial_takes_its_next_stage_and_both_verify_against_their_old_heads(restored):
     service, release = restored
     stage = ok(service.stage(release["trials"]["running"], 2, FINAL), 201)
-    assert changes(release["next"], stage, but=[("recorded_at",), ("software_version",)]) == {}
+    # The trial was corrected after stage 1, which the release's increment took for evidence.
+    cumulative = ("cutoff", "patients", "events", "score", "covariance", "data_hash")
+    assert changes({name: release["next"][name] for name in cumulative}, stage) == {}
+    assert stage["corrections"] == {"arm": 1, "event_withdrawn": 1}
     for trial in release["trials"].values():
         head = answer(release, f"{trial}/verification")["head"]
         found = ok(service.committee.get(f"{trial}/verification", params={"head": head}))
         assert (found["problems"], found["outcome"], found["stages_recomputed"]) == ([], "valid", 2)
+
+
+def test_under_the_old_rule_for_corrections_the_next_stage_is_the_releases(restored, monkeypatch):
+    service, release = restored
+    monkeypatch.setitem(stage_rules.RULES, 2, stage_rules.RULES[1])
+    stage = ok(service.stage(release["trials"]["running"], 2, FINAL), 201)
+    assert changes(release["next"], stage, but=[("recorded_at",), ("software_version",)]) == {}
 
 
 @pytest.mark.parametrize("name", ["finished", "running"])

@@ -180,3 +180,39 @@ def test_what_is_odd_but_sound_passes():
     assert second(arm=1.0).arm.tolist() == second(arm=True).arm.tolist() == [0, 1]
     assert cut(second(end=np.inf), 7).histories.end.tolist() == [5, 6]
     assert pooled_events(TEST, second(path=Path((0.0, 0.0), (1, 2)), end=0.0)) == {"PFS": 2, "OS": 2}
+
+
+DESIGN = stats.Design(TEST, stats.Sequential(stats.Combination("inverse_normal", (0.5, 1))))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "fix"),
+    [
+        (lambda: second(entry=np.datetime64("2021-01-01")), "dates as day numbers"),
+        (lambda: second(entry=date(2021, 1, 1)), "dates as day numbers"),
+        (lambda: second(path=Path(3.0, 1)), "Give a tuple"),
+        (lambda: stats.analyse(DESIGN, SOUND, 16), "Give a tuple"),
+        (lambda: stats.analyse(TEST, SOUND), "Give a Design"),
+        (
+            lambda: stats.analyse(
+                DESIGN, gather([replace(PATIENTS[0], entry=20), replace(PATIENTS[1], arm=2)]), (12,)
+            ),
+            "Patient 1",
+        ),
+        (lambda: stats.risk_table(DESIGN, SOUND), "Give a LogRank"),
+        (lambda: stats.Combination("inverse_normal", 2), "Give a tuple"),
+        (lambda: replace(DESIGN.sequential, futility=0.5), "Give a tuple"),
+        (lambda: stats.LogRank(MODEL, min_events=np.nan), "Give 0"),
+        (
+            lambda: stats.project(stats.PlannedOutlook(TEST, ASSUMED), DESIGN, Plan(ACCRUAL, (AtTime(9),))),
+            "Give a Bounds",
+        ),
+    ],
+)
+def test_a_value_of_the_wrong_kind_is_refused(mistake, fix):
+    with pytest.raises(ValueError, match=fix):
+        mistake()
+
+
+def test_patients_may_come_from_a_generator():
+    assert len(gather(patient for patient in PATIENTS)) == 2

@@ -7,7 +7,7 @@ from scipy import stats as scipy_stats
 from stagewise.compute.analysis import run_analysis
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.settings import Limits
-from tests.support.definitions import random_trial, slow_score
+from tests.support.definitions import random_confirmatory_trial, random_trial, slow_benefit, slow_score
 from tests.support.patients import survival
 
 
@@ -24,6 +24,19 @@ def test_agrees_with_the_definitions_on_random_models(seed):
         np.testing.assert_allclose(stage.score, score, atol=1e-10)
         np.testing.assert_allclose(stage.covariance, covariance, atol=1e-10)
         assert list(stage.events.values()) == events.tolist()
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_the_confirmatory_options_agree_with_the_definitions_on_random_models(seed):
+    design, patients = random_confirmatory_trial(seed)
+    before = 0, 0
+    for cutoff, stage in zip([6, 20], analyse(design, patients, [6, 20]), strict=True):
+        score, covariance, events = slow_score(design, patients, cutoff)
+        np.testing.assert_allclose(stage.score, score, atol=1e-10)
+        np.testing.assert_allclose(stage.covariance, covariance, atol=1e-10)
+        assert list(stage.events.values()) == events.tolist()
+        assert stage.p_value == pytest.approx(slow_benefit(design, score - before[0], covariance - before[1]))
+        before = score, covariance
 
 
 @pytest.mark.parametrize("seed", range(15))

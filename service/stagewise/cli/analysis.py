@@ -160,7 +160,7 @@ def plan(
 ) -> None:
     """Find the sample size for a design."""
     from stagewise.compute.documents import parse
-    from stagewise.compute.power import compute_sample_size
+    from stagewise.compute.sample_size import compute_sample_size
     from stagewise.schemas.power import SampleSizeRequest
 
     with plain_errors():

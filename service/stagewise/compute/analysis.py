@@ -6,6 +6,7 @@ from stagewise import stats
 from stagewise.compute.cautions import caution, cautions
 from stagewise.compute.design import to_design
 from stagewise.compute.inference import (
+    by_endpoint,
     component_direction,
     endpoint_claims,
     intersection_tests,
@@ -38,7 +39,8 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
         score_increment=stage.increment.score.tolist(),
         covariance_increment=stage.increment.covariance.tolist(),
         statistic=stage.statistic,
-        df=test.df,
+        df=test.stage_test.df,
+        z_scores=by_endpoint(test, stage.z_scores),
         p_value=float(np.exp(stage.log_p)),
         log_p_value=stage.log_p,
         combined_statistic=stage.combined_statistic,
@@ -90,3 +92,12 @@ def run_analysis(request: AnalysisRequest, limits: Limits) -> Analysis:
 
 def cumulative_score(stage: StageResult) -> stats.Score:
     return stats.Score(np.array(stage.score), np.array(stage.covariance), np.array([*stage.events.values()]))
+
+
+def subtracted_score(stage: StageResult) -> stats.Score:
+    """The baseline of a stage's increment. Its events are not stored, and no later stage reads them."""
+    return stats.Score(
+        np.subtract(stage.score, stage.score_increment),
+        np.subtract(stage.covariance, stage.covariance_increment),
+        np.zeros(len(stage.events), dtype=np.int64),
+    )

@@ -45,9 +45,10 @@ def run_description(request: DescriptionRequest, limits: Limits) -> Description:
 
 def run_markov_checks(request: DescriptionRequest, limits: Limits) -> MarkovChecks:
     test, cohort, cutoff = _read(request, limits)
-    known = _cut(cohort.histories, cutoff, test.unknown_state)
-    checks = _markov_checks(test.model, known)
-    return MarkovChecks(markov_checks=checks, warnings=[*_markov_warnings(checks), *cohort.warnings(cutoff)])
+    checks = _markov_checks(test.model, _in_known_states(test, cohort.histories, cutoff))
+    return MarkovChecks(
+        markov_checks=checks, warnings=[*_markov_warnings(test, checks), *cohort.warnings(cutoff)]
+    )
 
 
 def _read(request: DescriptionRequest, limits: Limits) -> tuple[stats.LogRank, Cohort, float]:
@@ -64,12 +65,17 @@ def _cut(histories: stats.Histories, cutoff: float, unknown_state: UnknownState)
     return known
 
 
+def _in_known_states(test: stats.LogRank, histories: stats.Histories, cutoff: float) -> stats.Histories:
+    """A move out of an unassessed twin is no transition of the model, so `separate` censors here."""
+    return _cut(histories, cutoff, "carry_forward" if test.unknown_state == "carry_forward" else "censor")
+
+
 def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool = False) -> Description:
     """With `pooled`, the arms are erased first, so that nothing in the answer can depend on them."""
     model, arms, histories = test.model, test.arms, cohort.histories
     if pooled:
         arms, histories = (POOLED,), replace(histories, arm=np.zeros_like(histories.arm))
-    known = _cut(histories, cutoff, test.unknown_state)
+    known, to_last_assessment = _in_known_states(test, histories, cutoff), _cut(histories, cutoff, "censor")
     to_last_contact = _cut(histories, cutoff, "carry_forward")
     marks, checks = _round_times(to_last_contact.end.max(initial=0.0)), _markov_checks(model, known)
     return Description(
@@ -79,13 +85,13 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
         patients=dict(zip(arms, np.bincount(known.arm, minlength=len(arms)).tolist(), strict=True)),
         at_risk_times=marks.tolist(),
         endpoints=[
-            _endpoint(model, e, to_last_contact if model.is_final(e) else known, arms, marks)
+            _endpoint(model, e, to_last_contact if model.is_final(e) else to_last_assessment, arms, marks)
             for e in range(len(model.endpoints))
         ],
         transitions=_transitions(model, known, arms),
         occupation=[_occupation(model, known, *pair) for pair in enumerate(arms)],
         markov_checks=checks,
-        warnings=[*_markov_warnings(checks), *_jump_warnings(model, known), *cohort.warnings(cutoff)],
+        warnings=[*_markov_warnings(test, checks), *_jump_warnings(model, known), *cohort.warnings(cutoff)],
     )
 
 
@@ -183,13 +189,16 @@ def _markov_checks(model: stats.Model, known: stats.Histories) -> list[MarkovChe
     ]
 
 
-def _markov_warnings(checks: list[MarkovCheck]) -> list[Caution]:
+def _markov_warnings(test: stats.LogRank, checks: list[MarkovCheck]) -> list[Caution]:
+    if test.compare == "history":  # It does not rest on the assumption.
+        return []
     return [
         caution(
             "markov_doubt",
             f"The hazard of {check.source} -> {check.to} seems to depend on when a patient entered "
             f"'{check.source}' (p = {check.p_value:.2g}). The multi-state test assumes that it does not, "
-            "so its type I error and its claims on endpoints may not hold.",
+            "so its type I error and its claims on endpoints may not hold. "
+            "With `compare` set to 'history' it does not assume this.",
         )
         for check in checks
         if check.p_value is not None and check.p_value < _MARKOV_LEVEL

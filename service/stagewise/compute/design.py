@@ -2,9 +2,11 @@
 
 from stagewise import stats
 from stagewise.compute.sequential import to_sequential
-from stagewise.errors import invalid, within
+from stagewise.errors import escape, invalid, within
+from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.design import Design, Preset, StateModel, TransitionWeight
 from stagewise.settings import Limits
+from stagewise.stats.comparison import HISTORY_BREAKS_IN_MONTHS
 from stagewise.stats.weights import Weight
 
 
@@ -25,6 +27,14 @@ def to_design(design: Design, limits: Limits) -> stats.Design:
             weights=_weights(design.test.weights, model),
             unknown_state=design.test.unknown_state,
             min_events=design.test.min_events,
+            alternative=design.test.alternative,
+            endpoint_weights=_endpoint_weights(design.test.endpoint_weights, model),
+            good_endpoints=tuple(
+                find_endpoint(model, name, f"/test/good_endpoints/{i}")
+                for i, name in enumerate(design.test.good_endpoints)
+            ),
+            compare=design.test.compare,
+            history_breaks=_history_breaks(design),
         )
         return stats.Design(test, to_sequential(design, limits))
 
@@ -37,6 +47,24 @@ def to_model(model: Preset | StateModel, limits: Limits) -> stats.Model:
     if len(model.endpoints) > limits.max_endpoints:
         raise invalid("/endpoints", f"A model has at most {limits.max_endpoints} endpoints. Use fewer.")
     return stats.build_model(model.states, model.transitions, model.endpoints)
+
+
+def find_endpoint(model: stats.Model, name: str, pointer: str) -> int:
+    if name not in model.endpoints:
+        raise invalid(pointer, f"'{name}' is not an endpoint. Use one of: {', '.join(model.endpoints)}.")
+    return model.endpoints.index(name)
+
+
+def _endpoint_weights(given: dict[str, float] | None, model: stats.Model) -> tuple[float, ...]:
+    pointer = "/test/endpoint_weights"
+    found = {find_endpoint(model, name, f"{pointer}/{escape(name)}"): w for name, w in (given or {}).items()}
+    return tuple(found[e] for e in sorted(found))
+
+
+def _history_breaks(design: Design) -> tuple[float, ...]:
+    if design.test.history_breaks or design.test.compare != "history":
+        return tuple(design.test.history_breaks or ())
+    return tuple(months * DAYS["months"] / DAYS[design.time_unit] for months in HISTORY_BREAKS_IN_MONTHS)
 
 
 def _weights(weights: list[TransitionWeight], model: stats.Model) -> tuple[Weight, ...]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.schemas.inference import (
+    BoundaryLine,
     ComponentDirection,
     Direction,
     Ellipse,
@@ -11,9 +12,19 @@ from stagewise.schemas.inference import (
     IntersectionTest,
     RejectionRegion,
 )
+from stagewise.stats.arrays import Floats
 from stagewise.stats.sequential.closed import first_stage
 
 AMOUNTS: dict[Direction, str] = {"fewer_events": "fewer", "more_events": "more", "none": "as many"}
+
+
+def by_endpoint(test: stats.LogRank, z_scores: Floats | None) -> dict[str, float | None] | None:
+    if z_scores is None:
+        return None
+    return {
+        name: None if np.isnan(z) else z
+        for name, z in zip(test.model.endpoints, z_scores.tolist(), strict=True)
+    }
 
 
 def direction_of(score: float) -> Direction:
@@ -25,7 +36,12 @@ def conditions(test: stats.LogRank, endpoint: str) -> dict[str, str]:
     model, e = test.model, test.model.endpoints.index(endpoint)
     inside = [(a in model.endpoint_states[e], b in model.endpoint_states[e]) for a, b in model.transitions]
     found = {
-        "state": model.depends_on_state(e) and "among patients in the same state",
+        "state": model.depends_on_state(e)
+        and (
+            "among patients with like histories"
+            if test.compare == "history"
+            else "among patients in the same state"
+        ),
         "weights": any(inside[w.transition] == (False, True) for w in test.weights)
         and "with the design's weights",
         "repeats": test.hits == "all" and (True, False) in inside and "counting repeated events",
@@ -88,4 +104,9 @@ def rejection_region(stage: stats.Stage) -> RejectionRegion:
             for ellipse in region.ellipses
         ],
         reason=region.reason,
+        lines=[
+            BoundaryLine(point=stage.z_scores[list(line.components)].tolist(), **line._asdict())
+            for line in region.lines
+            if stage.z_scores is not None
+        ],
     )

@@ -21,6 +21,7 @@ from stagewise.schemas.plan import Plan, Rule
 from stagewise.schemas.power import PowerRequest
 from stagewise.schemas.trials import Protocol
 from stagewise.settings import Settings
+from stagewise.stats.event_counts import resumable
 from stagewise.stats.planning import hazards
 from stagewise.stats.planning.estimates import Estimates, as_estimated, estimate
 from stagewise.stats.planning.observed import ObservedOutlook
@@ -69,7 +70,9 @@ def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settin
     written = from_assumptions(assumptions, test)
     scenario = to_scenario(PowerRequest(design=protocol.design, assumptions=written, plan=plan), settings)
     lost_after = calendar.units_in(settings.stale_after_days)
-    outlook = ObservedOutlook(test, assumptions, known, interim.time, lost_after)
+    outlook = ObservedOutlook(
+        test, assumptions, resumable(test, known, interim.time, lost_after), interim.time, lost_after
+    )
     planned = float(scenario.plan.accrual.entered(interim.time))
     if abs(len(known) - planned) > 0.1 * planned and interim.time < scenario.plan.accrual.duration:
         message = (

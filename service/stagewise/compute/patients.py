@@ -36,6 +36,7 @@ class Cohort:
     calendar: Calendar
     without_arm: list[int]
     doubts: dict[WarningCode, list[int]]  # The rows of each warning. The field's name is the release's.
+    records: Sequence[stats.History] = ()  # What `histories` was gathered from.
 
     def warnings(self, cutoff: float = np.inf) -> list[Caution]:
         entered = self.histories.entry <= cutoff
@@ -94,6 +95,7 @@ def to_cohort(
         calendar=calendar,
         without_arm=[i for i, patient in enumerate(patients) if patient.arm is None],
         doubts=dict(warned),
+        records=histories,
     )
 
 
@@ -161,7 +163,7 @@ def _since_entry(patient: Patient, moment: date | float | None) -> float:
     return tick(moment or 0.0)
 
 
-def _last_contact(patient: Patient) -> float:
+def last_contact(patient: Patient) -> float:
     return _since_entry(patient, patient.last_contact or patient.follow_up)
 
 
@@ -173,7 +175,7 @@ def _history(patient: Patient, test: stats.LogRank) -> stats.History:
         path = stats.order_path(test.model, initial, moves)
     end = path.times[-1] if moves else 0.0
     if (path.targets[-1] if moves else initial) not in test.model.absorbing:
-        end = max(end, _last_contact(patient))
+        end = max(end, last_contact(patient))
     known = patient.state_known_until
     return stats.History(
         arm=test.arms.index(patient.arm) if patient.arm else 0,
@@ -190,7 +192,7 @@ def _warning_codes(
     patient: Patient, history: stats.History, model: stats.Model, calendar: Calendar, stratified: bool
 ) -> list[WarningCode]:
     checks: dict[WarningCode, bool] = {
-        "contact_after_final_state": _last_contact(patient) > history.end,
+        "contact_after_final_state": last_contact(patient) > history.end,
         "ambiguous_order": history.path.ambiguous,
         "no_follow_up": history.end == 0 and not history.path.times,
         # A day's grace, for sites east of here.

@@ -6,6 +6,7 @@ from datetime import date
 
 from stagewise import stats
 from stagewise.compute.assumptions import by_piece
+from stagewise.compute.design import find_endpoint
 from stagewise.errors import escape, invalid, within
 from stagewise.schemas.calendar import DAYS, Calendar, Clock, TimeUnit, tick
 from stagewise.schemas.plan import Accrual, Look, Plan, Rule
@@ -74,12 +75,8 @@ def _look(look: Look, model: stats.Model, start: date | None, unit: TimeUnit) ->
         if start is None:
             raise invalid("/date", "A look by date needs the plan's `start`. Add it.")
         return schedule.AtTime((look.date - start).days / DAYS[unit])
-    counts = look.events or {}
-    for name in counts:
-        if name not in model.endpoints:
-            known = ", ".join(model.endpoints)
-            raise invalid(f"/events/{escape(name)}", f"'{name}' is not an endpoint. Use one of: {known}.")
-    return schedule.AtEvents(tuple((model.endpoints.index(name), count) for name, count in counts.items()))
+    counts = (look.events or {}).items()
+    return schedule.AtEvents(tuple((find_endpoint(model, e, f"/events/{escape(e)}"), n) for e, n in counts))
 
 
 @dataclass(frozen=True)

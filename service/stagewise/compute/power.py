@@ -4,26 +4,23 @@ from dataclasses import dataclass
 
 from stagewise import stats
 from stagewise.compute.assumptions import to_assumptions
-from stagewise.compute.cautions import caution, cautions
+from stagewise.compute.cautions import cautions
 from stagewise.compute.design import to_design
+from stagewise.compute.inference import by_endpoint
 from stagewise.compute.plan import date_at, from_plan, to_plan
-from stagewise.errors import InvalidInput, invalid
+from stagewise.moved import keep_moved_names
 from stagewise.schemas.common import Caution
 from stagewise.schemas.plan import Plan
 from stagewise.schemas.power import (
     ExpectedStage,
     PowerRequest,
     PowerResult,
-    SampleSize,
-    SampleSizeRequest,
-    TrialSize,
 )
 from stagewise.settings import Limits
 from stagewise.stats.planning import hazards, schedule
 from stagewise.stats.planning.medians import implied_medians
-from stagewise.stats.planning.moments import PlannedOutlook, look_times
+from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Projection, project, projection_warnings
-from stagewise.stats.planning.sample_size import Size, solve_size
 from stagewise.terms import Unknown
 
 
@@ -40,7 +37,7 @@ class Scenario:
         return from_plan(plan, self.request.plan, self.design.test.model, self.request.design.time_unit, kept)
 
     def stages(self, projection: Projection) -> list[ExpectedStage]:
-        done = self.design.sequential.stages - len(projection.times)
+        test, done = self.design.test, self.design.sequential.stages - len(projection.times)
         drift, covariance, events = (part[1:].tolist() for part in projection.moments)
         return [
             ExpectedStage(
@@ -54,6 +51,7 @@ class Scenario:
                 noncentrality=projection.noncentralities[i],
                 reject_probability=projection.stopping.reject[i],
                 futility_probability=projection.stopping.futility[i],
+                z_scores=by_endpoint(test, test.stage_test.z_scores(projection.moments.stages.at(i))),
             )
             for i, time in enumerate(projection.times.tolist())
         ]
@@ -73,10 +71,10 @@ def to_scenario(request: PowerRequest, limits: Limits, unknown: Unknown | None =
 
 def compute_power(request: PowerRequest, limits: Limits) -> PowerResult:
     scenario = to_scenario(request, limits)
-    return _power(scenario, PlannedOutlook(scenario.design.test, scenario.assumptions), scenario.plan)
+    return power_of(scenario, PlannedOutlook(scenario.design.test, scenario.assumptions), scenario.plan)
 
 
-def _power(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -> PowerResult:
+def power_of(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -> PowerResult:
     projection = project(outlook, scenario.design.bounds, plan)
     return PowerResult(
         power=projection.power,
@@ -88,46 +86,4 @@ def _power(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -> 
     )
 
 
-def compute_sample_size(request: SampleSizeRequest, limits: Limits) -> SampleSize:
-    scenario = to_scenario(request, limits, request.solve_for)
-    if request.power <= request.design.alpha:
-        raise invalid("/power", f"Any trial has a power of alpha, {request.design.alpha}. Ask for more.")
-    outlook = PlannedOutlook(scenario.design.test, scenario.assumptions)
-    problem = (
-        outlook,
-        scenario.design.bounds,
-        scenario.plan,
-        request.power,
-        request.solve_for,
-        limits.max_patients,
-    )
-
-    def described(size: Size) -> TrialSize:
-        duration = size.plan.accrual.duration
-        return TrialSize(
-            patients=round(size.plan.accrual.patients),
-            patients_per_arm=size.patients_per_arm,
-            accrual_duration=duration,
-            follow_up=max(look_times(outlook, size.plan)[-1] - duration, 0.0),
-        )
-
-    def alone(endpoint: int) -> TrialSize | None:
-        try:
-            return described(solve_size(*problem, endpoint))
-        except InvalidInput:
-            return None
-
-    joint = solve_size(*problem)
-    result = _power(scenario, outlook, joint.plan)
-    if request.solve_for == "patients" and joint.plan.accrual.duration < scenario.plan.accrual.duration:
-        message = "The final look comes before the planned end of accrual, so accrual was ended there."
-        result.warnings.append(caution("accrual_shortened", message))
-    if result.power > request.power + 0.01:
-        message = "The power is above the target: anything smaller leaves no room for the looks as planned."
-        result.warnings.append(caution("power_above_target", message))
-    return SampleSize(
-        **dict(described(joint)),
-        **dict(result),
-        plan=scenario.write_plan(joint.plan),
-        single_endpoint={name: alone(e) for e, name in enumerate(scenario.design.test.model.endpoints)},
-    )
+keep_moved_names(__name__)

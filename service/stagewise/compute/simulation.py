@@ -24,7 +24,7 @@ from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.setup import prepare
 from stagewise.stats.simulation.tally import Histogram, Tally
 from stagewise.stats.simulation.trials import histories_of, run_batch
-from stagewise.stats.stages import small_trial_warnings
+from stagewise.stats.stage_warnings import small_trial_warnings
 from stagewise.warning_codes import WarningCode
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -1,28 +1,15 @@
 """The one computation of a registered trial's stage, for recording it and for verifying it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import compress
 
 from stagewise import stats
-from stagewise.compute.analysis import stage_result
+from stagewise.compute.analysis import stage_result, subtracted_score
 from stagewise.compute.cautions import cautions_about
-from stagewise.compute.patients import Cohort
-from stagewise.registry.versions import Stored, present
+from stagewise.registry.baseline import Baseline, baseline_of
+from stagewise.registry.versions import Snapshot
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
 from stagewise.warning_codes import WarningCode
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The patients as they stood at one point of the audit trail. `cohort` holds those present, in order."""
-
-    stored: dict[str, Stored]
-    cohort: Cohort
-
-    def in_cut(self, cutoff: float) -> list[Stored]:
-        return list(compress(present(self.stored), self.cohort.histories.entry <= cutoff))
 
 
 def compute_stage(
@@ -34,25 +21,40 @@ def compute_stage(
     patients_before: Callable[[], Snapshot],
 ) -> StageResult:
     """`patients_before` loads the patients as they stood at the stage before, if there is one."""
-    stage = RULES[rules](design, cutoff, patients, earlier, patients_before)
+    baseline = RULES[rules](design, patients, earlier, patients_before)
+    recorded = [stage.as_score() for stage in earlier]
+    subtracted = [*map(subtracted_score, earlier[1:]), *recorded[-1:]]
+    if baseline and baseline.corrections:
+        known = stats.cut(baseline.histories, earlier[-1].tick, design.test.unknown_state).histories
+        subtracted[-1] = stats.log_rank_score(design.test, known)
+    stage = stats.analyse_stage(design, patients.cohort.histories, cutoff, recorded, subtracted)
     result = stage_result(design, patients.cohort, cutoff, stage)
+    result = result.model_copy(update={"corrections": baseline.corrections if baseline else {}})
     result.warnings.extend(_allocation_warnings(patients, cutoff))
     return result
 
 
-def _subtract_recorded(
+def _as_recorded(
     design: stats.Design,
-    cutoff: float,
     patients: Snapshot,
     earlier: Sequence[StageResult],
     patients_before: Callable[[], Snapshot],
-) -> stats.Stage:
+) -> Baseline | None:
     """The increment is the score now less the one recorded before, so it takes in every correction since."""
-    return stats.analyse_stage(design, patients.cohort.histories, cutoff, [s.as_score() for s in earlier])
+    return None
+
+
+def _less_corrections(
+    design: stats.Design,
+    patients: Snapshot,
+    earlier: Sequence[StageResult],
+    patients_before: Callable[[], Snapshot],
+) -> Baseline | None:
+    return baseline_of(design.test.model, patients_before(), patients, earlier[-1].tick) if earlier else None
 
 
 # Old rules stay for good, since a stage is verified under those that it was recorded with.
-RULES = {1: _subtract_recorded}
+RULES = {1: _as_recorded, 2: _less_corrections}
 
 
 def _allocation_warnings(patients: Snapshot, cutoff: float) -> list[Caution]:

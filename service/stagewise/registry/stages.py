@@ -11,10 +11,10 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.paging import page_of, read_cursor
 from stagewise.registry.plans import check_running
-from stagewise.registry.stage_rules import Snapshot, compute_stage
+from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
 from stagewise.registry.tables import StageRow, now
-from stagewise.registry.versions import Stored, cohort_of, data_hash, present, stored_patients
+from stagewise.registry.versions import Snapshot, Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.calendar import clock_of, tick
 from stagewise.schemas.common import Page

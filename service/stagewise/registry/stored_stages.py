@@ -25,7 +25,10 @@ class Version:
 
 # Add a version when a stage is computed in another way, or when a trial that could already be recorded gains
 # a warning, or a field with a value other than its default. Never edit a released one.
-VERSIONS = {1: Version(rules=1)}
+VERSIONS = {
+    1: Version(rules=1),
+    2: Version(rules=2, new_fields=("/corrections",), new_warnings=("earlier_stage_changed",)),
+}
 
 
 @dataclass(frozen=True)

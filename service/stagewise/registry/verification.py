@@ -16,10 +16,10 @@ from stagewise.errors import Conflict, invalid
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.stage_comparison import differences
-from stagewise.registry.stage_rules import Snapshot, compute_stage
+from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import read_stage
 from stagewise.registry.tables import EVIDENCE, Base
-from stagewise.registry.versions import data_hash, merge_versions, present
+from stagewise.registry.versions import Snapshot, data_hash, merge_versions, present
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.record import Difference, Export, Verification
 from stagewise.schemas.trials import Protocol, StageRequest

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from sqlalchemy import select
@@ -29,6 +30,17 @@ class Stored:
     @property
     def patient(self) -> Patient:
         return Patient.model_validate_json(self.content or "").model_copy(update={"arm": self.arm})
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The patients as they stood at one point of the audit trail. `cohort` holds those present, in order."""
+
+    stored: dict[str, Stored]
+    cohort: Cohort
+
+    def in_cut(self, cutoff: float) -> list[Stored]:
+        return list(compress(present(self.stored), self.cohort.histories.entry <= cutoff))
 
 
 def stored_patients(

@@ -10,7 +10,7 @@ from stagewise.schemas.common import Caution, Moment, Payload, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.inference import ComponentDirection, EndpointClaim, IntersectionTest, RejectionRegion
 from stagewise.schemas.patients import Patient
-from stagewise.terms import Decision
+from stagewise.terms import Correction, Decision
 
 
 class AnalysisRequest(Payload):
@@ -39,7 +39,7 @@ class StageResult(Result):
     score_increment: list[float]
     covariance_increment: list[list[float]]
     statistic: float
-    """Of this stage's increment alone; chi-square under the null."""
+    """Of this stage's increment alone. Under the null it is chi-square, or with `benefit` a z-score."""
     df: int
     p_value: float
     """Of this stage alone. The decision rests on `combined_statistic`."""
@@ -51,7 +51,7 @@ class StageResult(Result):
     conditional_error: float
     """The probability under the null of rejecting, given the stages so far; 1 or 0 once that is settled."""
     decision: Decision
-    """`reject` says that the arms differ, in any direction."""
+    """`reject` says that the arms differ, in any direction; with `benefit`, that the experimental arm is better."""
     directions: list[ComponentDirection]
     endpoints: list[EndpointClaim]
     """On which endpoints the arms are shown to differ, with the familywise error held at alpha."""
@@ -67,6 +67,11 @@ class StageResult(Result):
     unknown_state: UnknownStateCount
     """The patients and events in the cut that lie beyond a `state_known_until`."""
     warnings: list[Caution]
+    z_scores: dict[str, float | None] | None = None
+    """With `benefit`: by endpoint, of this stage alone. Positive favours the experimental arm. Null: no variance."""
+    corrections: dict[Correction, int] = {}
+    """In a registered trial: the patients of the stage before in whose data something was since taken back, by kind.
+    The increments subtract that stage's figures as corrected."""
 
     @property
     def tick(self) -> float:

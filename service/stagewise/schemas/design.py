@@ -1,14 +1,14 @@
 """The design: what the protocol fixes."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.calendar import TimeUnit
-from stagewise.schemas.common import Breaks, Count, Name, Payload
+from stagewise.schemas.common import Breaks, Count, Name, NonNegative, Payload
 from stagewise.schemas.sequential import SequentialDesign
-from stagewise.terms import Hits, Ties, UnknownState
+from stagewise.terms import Alternative, Compare, Hits, Ties, UnknownState
 
 Preset = Literal["illness_death", "single_event", "efficacy_toxicity"]
 
@@ -39,7 +39,7 @@ class TransitionWeight(OnTransition):
     rho: float | None = Field(None, strict=True, ge=0, le=20)
     gamma: float | None = Field(None, strict=True, ge=0, le=20)
     breaks: Breaks | None = None
-    """Times since entry at which the next value takes over."""
+    """The times at which the next value takes over: since entry or, with `history`, since the stay began."""
     values: list[Annotated[float, Field(strict=True, ge=0, le=1000)]] | None = None
     """One more than there are breaks."""
 
@@ -51,8 +51,19 @@ class LogRankOptions(Payload):
     min_events: Count = 5
     """The fewest new events for each endpoint that a stage should have."""
     unknown_state: UnknownState = "censor"
-    """What happens after a patient's `state_known_until`."""
+    """What happens after a patient's `state_known_until`. With `separate`, only a death or another final state is
+    seen from there on, and it counts only for the endpoints that hold nothing else, such as OS."""
     weights: list[TransitionWeight] = []
+    alternative: Alternative = "difference"
+    """`difference` is two-sided. `benefit` is one-sided, for two arms, and makes `alpha` default to 0.025."""
+    endpoint_weights: dict[Name, NonNegative] | None = Field(None, min_length=1)
+    """With `benefit`: test this weighted sum of the endpoints' z-scores. Omitted: Simes's rule."""
+    good_endpoints: list[Name] = Field([], max_length=1000)
+    """With `benefit`: the endpoints, such as response, on which more events are better."""
+    compare: Compare = "state"
+    """With `history`, only patients who came to a state at about the same time, and have been in it equally long."""
+    history_breaks: Annotated[Breaks, Field(min_length=1)] | None = None
+    """With `history`: the edges of the bands of the time of coming to a state. Omitted: 1, 2, 4, ... 128 months."""
 
 
 class Design(SequentialDesign):
@@ -62,6 +73,15 @@ class Design(SequentialDesign):
     time_unit: TimeUnit
     """The unit of every time and rate that is given as a number."""
     test: LogRankOptions = LogRankOptions()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_sided_alpha(cls, given: Any) -> Any:
+        test = given.get("test") if isinstance(given, dict) else None
+        alternative = (
+            test.get("alternative") if isinstance(test, dict) else getattr(test, "alternative", None)
+        )
+        return {"alpha": 0.025} | given if alternative == "benefit" else given
 
 
 keep_moved_names(__name__)

@@ -54,6 +54,16 @@ class Ellipse(Result):
     """Of the longer axis, in degrees anticlockwise from the horizontal."""
 
 
+class BoundaryLine(Result):
+    """In the plane of two of the stage's `z_scores`, with any others held at their observed values."""
+
+    components: tuple[int, int]
+    """Positions in `components`, counted from 0: the horizontal axis, then the vertical."""
+    point: tuple[float, float]
+    vertices: list[tuple[float, float]]
+    """From the upper left. The stage rejects exactly when the point is on the line, above it or to its right."""
+
+
 class RejectionRegion(Result):
     """What this stage needed in order to reject, given the stages before it."""
 
@@ -67,6 +77,8 @@ class RejectionRegion(Result):
     the boundary's shadow on each pair: a point outside any of them rejects, and one inside all of them may."""
     reason: str | None
     """Why there is no boundary to draw."""
+    lines: list[BoundaryLine] = []
+    """The boundary of a one-sided test, which has no `ellipses` and no `half_widths`."""
 
 
 keep_moved_names(__name__)

@@ -40,7 +40,7 @@ class TrialRecalculationRequest(TrialConditionalPowerRequest):
 class ConditionalPower(Result):
     conditional_error: float
     conditional_power: float
-    """Of rejecting in any direction, with the futility bounds still to come obeyed."""
+    """Of rejecting (in any direction, unless the test is `benefit`), with the futility bounds still to come obeyed."""
     stages: list[ExpectedStage]
     """Those still to come."""
     warnings: list[Caution]

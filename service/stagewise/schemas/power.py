@@ -34,15 +34,17 @@ class ExpectedStage(Result):
     """The expected score, cumulative and unscaled."""
     covariance: list[list[float]]
     noncentrality: float
-    """Of this stage's chi-square statistic."""
+    """Of the two-sided test's chi-square statistic at this stage."""
     reject_probability: float
     """Of rejecting at this stage and not before."""
     futility_probability: float
+    z_scores: dict[str, float | None] | None = None
+    """With `benefit`: the mean of each endpoint's z-score at this stage alone."""
 
 
 class PowerResult(Result):
     power: float
-    """Of rejecting in any direction, with every futility bound obeyed."""
+    """Of rejecting (in any direction, unless the test is `benefit`), with every futility bound obeyed."""
     stages: list[ExpectedStage]
     expected_patients: float
     expected_duration: float
@@ -60,10 +62,23 @@ class TrialSize(Result):
     """From the end of accrual to the final look."""
 
 
+class BestWeights(TrialSize):
+    """They are best only if the assumptions hold. Simes's rule loses less when they do not."""
+
+    endpoint_weights: dict[str, float]
+    patients_saved: int
+    """Against the design as it was given."""
+    follow_up_saved: float
+
+
 class SampleSize(PowerResult, TrialSize):
     plan: Plan
     single_endpoint: dict[str, TrialSize | None]
     """What the same test on one endpoint alone would need; null where no size suffices."""
+    best_weights: BestWeights | None = None
+    """With `benefit` and several endpoints: the weights that need the smallest trial, and that trial."""
+    simes: TrialSize | None = None
+    """With `endpoint_weights`: what Simes's rule would need."""
 
 
 keep_moved_names(__name__)

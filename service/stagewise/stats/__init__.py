@@ -4,7 +4,7 @@ The method is that of Danzer, Faldum, Simon, Hero and Schmidt, "Confirmatory ada
 clinical trials with multiple time-to-event outcomes in Markov models". Each formula is in a docstring:
 
     the score U and its covariance V       log_rank_score (and risk_table for the terms)
-    a stage's statistic and p-value        ChiSquare
+    a stage's statistic and p-value        ChiSquare, Simes, WeightedSum
     combining the stages                   sequential.inverse_normal, sequential.fisher
     critical values                        boundaries
     the conditional error                  conditional_error
@@ -34,6 +34,7 @@ from stagewise.stats.sequential.decisions import conditional_error
 from stagewise.stats.sequential.families import Boundary
 from stagewise.stats.simulation import Tally, simulate
 from stagewise.stats.stage_tests.base import StageTest
+from stagewise.stats.stage_tests.benefit import Simes, WeightedSum
 from stagewise.stats.stage_tests.difference import ChiSquare
 from stagewise.stats.stages import Design, Stage, analyse, analyse_stage
 from stagewise.stats.weights import FlemingHarrington, StepWeight
@@ -69,12 +70,14 @@ __all__ = [
     "Rule",
     "Score",
     "Sequential",
+    "Simes",
     "Size",
     "Stage",
     "StageTest",
     "StepWeight",
     "Tally",
     "Term",
+    "WeightedSum",
     "analyse",
     "analyse_stage",
     "boundaries",

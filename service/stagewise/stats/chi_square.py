@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.arrays import Flags, Floats, Ints
 
 # A p-value of 1 would give an inverse normal score of minus infinity, which no later stage could outweigh.
 MAX_LOG_P = float(np.log1p(-1e-12))
@@ -21,6 +21,11 @@ class QuadraticForm(NamedTuple):
     rank: Ints
 
 
+def is_positive(variance: Floats, scale: Floats) -> Flags:
+    """Clearly more than the rounding that is left when two variances of the size `scale` are subtracted."""
+    return variance > _RELATIVE_ZERO * scale + _ABSOLUTE_ZERO
+
+
 def quadratic_form(score: Floats, covariance: Floats, cumulative: Floats) -> QuadraticForm:
     """U' V+ U over the clearly positive eigen-directions of V, an increment of `cumulative`."""
     if covariance.shape[-1] == 2:
@@ -32,7 +37,7 @@ def quadratic_form(score: Floats, covariance: Floats, cumulative: Floats) -> Qua
             return QuadraticForm((c * x * x - 2 * b * x * y + a * y * y) / determinant, np.full(a.shape, 2))
     values, vectors = np.linalg.eigh(covariance)
     scale = np.maximum(np.abs(values).max(axis=-1), np.abs(cumulative).max(axis=(-2, -1)))
-    positive = values > _RELATIVE_ZERO * scale[..., None] + _ABSOLUTE_ZERO
+    positive = is_positive(values, scale[..., None])
     rotated = np.einsum("...ij,...i->...j", vectors, score)
     terms = np.divide(rotated**2, values, out=np.zeros_like(values), where=positive)
     return QuadraticForm(terms.sum(axis=-1), positive.sum(axis=-1))

@@ -1,6 +1,7 @@
 """Events and exposure in real data, and when a look by event count falls due."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,14 +10,14 @@ from stagewise.stats.histories import Histories, check_fit, cut
 from stagewise.stats.model import Model
 from stagewise.stats.planning.schedule import check_counts
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import ARM, HIT, NEXT_STATE, PATIENT, STATE, Stays, count_events, stays_of
+from stagewise.stats.stays import ARM, HIT, NEXT_STATE, PATIENT, STATE, Stays, count_events
 from stagewise.terms import DECIMALS
 
 
 def pooled_events(test: LogRank, known: Histories) -> dict[str, int]:
     """By endpoint, as the test counts them, in histories that have been cut."""
     check_fit(known, test.model)
-    events = count_events(stays_of(known, test.model, test.hits), len(test.model.endpoints))
+    events = count_events(test.stays(known), len(test.model.endpoints))
     return dict(zip(test.model.endpoints, events.tolist(), strict=True))
 
 
@@ -36,11 +37,21 @@ def events_and_exposure(model: Model, stays: Stays, arms: int | None = None) -> 
     return events, exposure
 
 
+def resumable(test: LogRank, known: Histories, now: float, lost_after: float) -> Histories:
+    """Cut histories from which to look ahead. Under `separate`, a living patient with a recent scan is only between
+    two scans, and so goes on from the last one. For the others the scans are taken to have stopped."""
+    if test.unknown_state != "separate":
+        return known
+    between_scans = known.alive(test.model) & (now - known.entry - known.known_until <= lost_after)
+    to_last_scan = cut(replace(known, known_until=np.where(between_scans, known.known_until, np.inf)), np.inf)
+    return replace(to_last_scan.histories, known_until=known.known_until)
+
+
 def event_ticks(test: LogRank, histories: Histories) -> list[Floats]:
     """For each endpoint, its events on the trial's calendar, in order."""
     check_fit(histories, test.model)
     known = cut(histories, np.inf, test.unknown_state).histories
-    stays = stays_of(known, test.model, test.hits)
+    stays = test.stays(known)
     since_entry = np.round(stays.stop * histories.ticks, 0 if histories.ticks != 1 else DECIMALS)
     ticks = np.round(histories.entry[stays.rows[:, PATIENT]] + since_entry, DECIMALS)
     return [np.sort(ticks[stays.rows[:, HIT] >> e & 1 == 1]) for e in range(len(test.model.endpoints))]

@@ -12,7 +12,7 @@ from scipy import special
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
-from stagewise.stats.event_counts import events_and_exposure
+from stagewise.stats.event_counts import events_and_exposure, resumable
 from stagewise.stats.histories import Histories, check_cut, check_fit
 from stagewise.stats.number_checks import (
     check_count,
@@ -22,7 +22,7 @@ from stagewise.stats.number_checks import (
 from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import Stays, count_events, stays_of
+from stagewise.stats.stays import Stays, count_events
 
 FEWEST_EVENTS = 10
 _DRAWS, _STEPS = 200, 120
@@ -50,11 +50,12 @@ def forecast_count(
         raise invalid(
             "", f"levels cannot be {levels!r}. Give probabilities between 0 and 1, as in (0.05, 0.95)."
         )
-    stays, model = stays_of(histories, test.model, test.hits), test.model
+    now = float(histories.last_seen.max(initial=-np.inf))
+    histories = resumable(test, histories, now, lost_after)
+    stays, model = test.stays(histories), test.model
     seen, exposure = count_events(stays, len(model.endpoints))[endpoint], float(histories.end.sum())
     if seen < FEWEST_EVENTS or exposure <= 0:
         return None
-    now = float(histories.last_seen.max())
     unseen, lost = histories.unseen_for(now), histories.lost(model, now, lost_after)
     going_on = histories.alive(model) & ~lost
     graph, _, last_class = classes_of(test, stays)

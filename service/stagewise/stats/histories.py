@@ -1,6 +1,6 @@
 """Patients' paths through the model as flat arrays, and the cut at a calendar time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -11,6 +11,8 @@ from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.checks import check_choice
 from stagewise.stats.model import Model
 from stagewise.stats.number_checks import (
+    NUMBER,
+    check_listed,
     check_number,
     check_positive,
     coding,
@@ -103,10 +105,17 @@ class Cut:
     unknown_state_events: int
 
 
-def gather(patients: Sequence[History], ticks: float = 1.0) -> Histories:
+def gather(patients: Iterable[History], ticks: float = 1.0) -> Histories:
+    patients = list(patients)
     for i, patient in enumerate(patients):
         if not (isinstance(patient, History) and isinstance(patient.path, Path)):
             raise invalid("", f"Give patient {i} as History(arm, path, end), with a path from order_path.")
+        check_listed(f"The times in patient {i}'s path", patient.path.times)
+        check_listed(f"The targets in patient {i}'s path", patient.path.targets)
+        if not all(isinstance(time, NUMBER) for time in (patient.entry, patient.end, patient.known_until)):
+            raise invalid(
+                "", f"Give patient {i}'s entry, end and known_until as numbers, and dates as day numbers."
+            )
         if len(patient.path.times) != len(patient.path.targets):
             raise invalid("", f"Patient {i} has a path whose lengths differ. Give one target for each time.")
     names = {p.stratum or "" for p in patients}

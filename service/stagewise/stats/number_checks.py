@@ -8,9 +8,11 @@ import numpy as np
 
 from stagewise.errors import invalid
 
+NUMBER = int | float | np.integer | np.floating
+
 
 def is_number(value: object) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not math.isnan(value)
+    return isinstance(value, NUMBER) and not math.isnan(value)
 
 
 def check_number(name: str, value: float) -> None:
@@ -44,13 +46,21 @@ def coding(names: Sequence[str]) -> str:
     return ", ".join(f"{code} for '{name}'" for code, name in enumerate(names))
 
 
-def check_pieces(name: str, values: Sequence[float], breaks: Sequence[float]) -> None:
-    """A step function of time that is never negative."""
-    for what, given in ((name, values), ("breaks", breaks)):
-        if isinstance(given, str) or not hasattr(given, "__len__"):
-            raise invalid("", f"{what} cannot be {given!r}. Give a tuple of numbers, even for one piece.")
+def check_breaks(breaks: Sequence[float]) -> None:
+    check_listed("breaks", breaks)
     if not all(is_number(b) and a < b for a, b in pairwise((0.0, *breaks))):
         raise invalid("", f"breaks cannot be {breaks!r}. Give times above 0, each later than the one before.")
+
+
+def check_listed(name: str, given: object) -> None:
+    if isinstance(given, str) or not hasattr(given, "__len__"):
+        raise invalid("", f"{name} cannot be {given!r}. Give a tuple of numbers, even for one.")
+
+
+def check_pieces(name: str, values: Sequence[float], breaks: Sequence[float]) -> None:
+    """A step function of time that is never negative."""
+    check_listed(name, values)
+    check_breaks(breaks)
     if len(values) != len(breaks) + 1:
         raise invalid(
             "", f"Give {len(breaks) + 1} {name}, not {len(values)}: one more than there are breaks."

@@ -27,6 +27,7 @@ class Term(NamedTuple):
     weight: float
     score: tuple[float, ...]
     variance: tuple[float, ...]
+    band: int = 0  # With `compare: history`; 0 is that of the first stays.
 
 
 def risk_table(test: LogRank, histories: Histories) -> list[Term]:
@@ -34,17 +35,19 @@ def risk_table(test: LogRank, histories: Histories) -> list[Term]:
 
     `pandas.DataFrame(risk_table(test, histories))` makes a table of them.
     """
-    groups: list[tuple[Stays, Floats]] = []
+    groups: list[tuple[int, Stays, Floats]] = []
 
-    def watch(stays: Stays) -> Floats:
-        groups.append((stays, np.zeros((len(stays.stop), len(test.model.endpoints), len(test.arms) + 1))))
-        return groups[-1][1]
+    def watch(band: int, stays: Stays) -> Floats:
+        groups.append(
+            (band, stays, np.zeros((len(stays.stop), len(test.model.endpoints), len(test.arms) + 1)))
+        )
+        return groups[-1][2]
 
     swept(test, histories, watch)
     return [
-        term
+        term._replace(band=band)
         for e in range(len(test.model.endpoints))
-        for stays, notes in groups
+        for band, stays, notes in groups
         for term in _terms(test, histories, e, stays, notes[:, e])
     ]
 
@@ -65,11 +68,12 @@ def _terms(test: LogRank, histories: Histories, endpoint: int, stays: Stays, not
         mass = np.where(size > 1, weight * (size * weight - tied) / np.maximum(size - 1, 1), mass)
     score = weight[:, None] * ((rows[:, [ARM]] == np.arange(1, len(test.arms))) - share)
     variance = mass[:, None] * share * (1 - share)
+    states = [*test.model.states, *(f"{state}, unassessed" for state in test.model.states)]
     return [
         Term(
             endpoint=test.model.endpoints[endpoint],
             stratum=int(histories.stratum[row[PATIENT]]),
-            state=test.model.states[row[STATE]],
+            state=states[row[STATE]],
             time=float(time[i]),
             patient=int(row[PATIENT]),
             arm=test.arms[row[ARM]],

@@ -8,16 +8,18 @@ import numpy as np
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.checks import check_choice
-from stagewise.stats.comparison import Comparison
-from stagewise.stats.histories import Histories, check_fit
+from stagewise.stats.checks import check_choice, check_kind
+from stagewise.stats.comparison import HISTORY_BREAKS_IN_MONTHS, ByHistory, Comparison
+from stagewise.stats.histories import Histories, check_cut, check_fit
 from stagewise.stats.model import Model
+from stagewise.stats.number_checks import check_breaks, check_not_negative, check_position
 from stagewise.stats.stage_tests.base import StageTest
+from stagewise.stats.stage_tests.benefit import Simes, WeightedSum
 from stagewise.stats.stage_tests.difference import ChiSquare
 from stagewise.stats.stays import Stays, count_events, stays_of
 from stagewise.stats.sweep import sweep
 from stagewise.stats.weights import Weight, weight_table
-from stagewise.terms import Hits, Ties, UnknownState
+from stagewise.terms import Alternative, Compare, Hits, Ties, UnknownState
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class LogRank:
     weights: tuple[Weight, ...] = ()
     unknown_state: UnknownState = "censor"
     min_events: int = 5
+    alternative: Alternative = "difference"
+    endpoint_weights: tuple[float, ...] = ()  # By endpoint; none for Simes's rule.
+    good_endpoints: tuple[int, ...] = ()
+    compare: Compare = "state"
+    history_breaks: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -40,17 +47,65 @@ class LogRank:
         check_choice("hits", self.hits, Hits)
         check_choice("ties", self.ties, Ties)
         check_choice("unknown_state", self.unknown_state, UnknownState)
-        if self.min_events < 0:
-            raise invalid("/test/min_events", "min_events cannot be negative. Give 0 for no minimum.")
+        if not self.min_events >= 0:
+            raise invalid("/test/min_events", "min_events cannot be negative or NaN. Give 0 for no minimum.")
         weight_table(self.model, self.weights)  # Refuses a weight that does not fit the model.
+        self._check_alternative()
+        self._check_comparison()
+
+    def _check_alternative(self) -> None:
+        check_choice("alternative", self.alternative, Alternative)
+        endpoints = self.model.endpoints
+        for name in ("endpoint_weights", "good_endpoints"):
+            if not isinstance(getattr(self, name), tuple):
+                raise invalid(f"/test/{name}", f"Give {name} as a tuple, by the endpoints' positions.")
+            if getattr(self, name) and not self.is_one_sided:
+                raise invalid(
+                    f"/test/{name}", f"`{name}` needs the alternative 'benefit'. Set it, or remove this."
+                )
+        if self.is_one_sided and len(self.arms) != 2:
+            raise invalid("/test/alternative", "'benefit' compares two arms. Give two, or use 'difference'.")
+        for endpoint in self.good_endpoints:
+            check_position("A good endpoint", endpoint, endpoints)
+        for weight in self.endpoint_weights:
+            check_not_negative("An endpoint's weight", weight)
+        if (weights := self.endpoint_weights) and (
+            len(weights) != len(endpoints) or not 0 < max(weights) < np.inf
+        ):
+            message = f"Give a weight for each of {', '.join(endpoints)}, at least one of them above 0."
+            raise invalid("/test/endpoint_weights", message)
+
+    def _check_comparison(self) -> None:
+        check_choice("compare", self.compare, Compare)
+        check_breaks(self.history_breaks)
+        if self.compare == "history" and not len(self.history_breaks):
+            message = f"Give history_breaks in the data's unit. In months, use {HISTORY_BREAKS_IN_MONTHS}."
+            raise invalid("/test/history_breaks", message)
+        if self.compare != "history" and len(self.history_breaks):
+            raise invalid(
+                "/test/history_breaks", "These need `compare` to be 'history'. Set it, or remove them."
+            )
 
     @property
     def comparison(self) -> Comparison:
-        return Comparison()
+        return ByHistory(self.history_breaks) if self.compare == "history" else Comparison()
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.alternative == "benefit"
+
+    def stays(self, histories: Histories) -> Stays:
+        """As the test sees them, from histories that have been cut under its `unknown_state`."""
+        return stays_of(histories, self.model, self.hits, self.unknown_state == "separate")
 
     @cached_property
     def stage_test(self) -> StageTest:
-        return ChiSquare(len(self.model.endpoints), tuple(range(self.df)))
+        endpoints, components = len(self.model.endpoints), tuple(range(self.df))
+        if not self.is_one_sided:
+            return ChiSquare(endpoints, components)
+        if self.endpoint_weights:
+            return WeightedSum(endpoints, components, self.good_endpoints, self.endpoint_weights)
+        return Simes(endpoints, components, self.good_endpoints)
 
     @property
     def components(self) -> list[tuple[str, str]]:
@@ -88,13 +143,16 @@ def log_rank_score(test: LogRank, histories: Histories) -> Score:
     return swept(test, histories)
 
 
-def swept(test: LogRank, histories: Histories, watch: Callable[[Stays], Floats] | None = None) -> Score:
-    """`watch` is given each group of stays, and returns the array in which the sweep notes its risk sets."""
+def swept(test: LogRank, histories: Histories, watch: Callable[[int, Stays], Floats] | None = None) -> Score:
+    """`watch` is given each group's band and stays, and returns the array in which the sweep notes its risk sets."""
+    check_kind("test", test, LogRank)
     check_fit(histories, test.model, test.arms)
-    stays = stays_of(histories, test.model, test.hits)
-    weights = weight_table(test.model, test.weights)
+    if test.compare == "history":
+        check_cut(histories)
+    stays = test.stays(histories)
+    weights = weight_table(test.model, test.weights, twins=test.unknown_state == "separate")
     score, covariance = np.zeros(test.df), np.zeros((test.df, test.df))
-    for group in test.comparison.groups(stays, histories):
-        notes = watch(group) if watch else np.empty((0, 0, 0))
+    for band, group in test.comparison.groups(stays, histories):
+        notes = watch(band, group) if watch else np.empty((0, 0, 0))
         sweep(group, len(test.arms), weights, test.ties == "hypergeometric", score, covariance, notes)
     return Score(score, covariance, count_events(stays, len(test.model.endpoints)))

@@ -58,9 +58,10 @@ class WeightTable(NamedTuple):
     needs_survival: Flags
 
 
-def weight_table(model: Model, weights: Sequence[Weight]) -> WeightTable:
+def weight_table(model: Model, weights: Sequence[Weight], twins: bool = False) -> WeightTable:
+    """A move out of an unassessed twin is no known transition of the model, so it takes no weight."""
     _check_weights(model, weights)
-    shape = (len(model.states),) * 2
+    shape = (len(model.states) * (2 if twins else 1),) * 2
     pieces = max((len(w.values) for w in weights if isinstance(w, StepWeight)), default=1)
     kind = np.full(shape, UNWEIGHTED, dtype=np.int64)
     exponents = np.zeros((*shape, 2))

@@ -7,7 +7,8 @@ from functools import cache, partial
 from importlib import resources
 from typing import Any
 
-from stagewise.compute.power import compute_power, compute_sample_size
+from stagewise.compute.power import compute_power
+from stagewise.compute.sample_size import compute_sample_size
 from stagewise.compute.sequential import compute_boundaries
 from stagewise.compute.simulation import simulation_result, to_simulation
 from stagewise.schemas.power import PowerRequest, SampleSizeRequest

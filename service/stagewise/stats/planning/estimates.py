@@ -10,7 +10,7 @@ from stagewise.stats.event_counts import events_and_exposure
 from stagewise.stats.histories import Histories, check_cut, check_fit
 from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.score import LogRank
-from stagewise.stats.stays import ARM, STATE, stays_of
+from stagewise.stats.stays import ARM, STATE
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def estimate(test: LogRank, planned: Assumptions, histories: Histories) -> Estim
     check_assumptions(planned, test)
     check_fit(histories, test.model, test.arms)
     check_cut(histories)
-    stays = stays_of(histories, test.model, test.hits)
+    stays = test.stays(histories)
     start, arms = stays.start, len(test.arms)
     columns = []
     for hazard, (source, _) in zip(planned.hazards, test.model.transitions, strict=True):

@@ -53,7 +53,9 @@ def classes_of(test: LogRank, stays: Stays) -> tuple[Graph, Ints, Ints]:
     final = np.where(
         last[:, [NEXT_STATE]] == CENSORED, last[:, [STATE, RISK]], last[:, [NEXT_STATE, NEXT_RISK]]
     )
-    found, which = np.unique(np.concatenate([rows[:, [STATE, RISK]], final]), axis=0, return_inverse=True)
+    seen = np.concatenate([rows[:, [STATE, RISK]], final])
+    seen[:, 0] %= len(test.model.states)  # An unassessed twin is its state, with fewer endpoints at risk.
+    found, which = np.unique(seen, axis=0, return_inverse=True)
     pairs = tuple((int(state), int(risk)) for state, risk in found)
     graph = class_graph(test.model, test.hits, pairs)
     known = list(zip(graph.state.tolist(), graph.risk.tolist(), strict=True))

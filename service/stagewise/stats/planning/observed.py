@@ -24,7 +24,6 @@ from stagewise.stats.stays import (
     NEXT_STATE,
     Stays,
     count_events,
-    stays_of,
 )
 
 _CELLS = 600
@@ -86,7 +85,7 @@ class ObservedOutlook:
 
     @cached_property
     def _stays(self) -> Stays:
-        return stays_of(self.histories, self.test.model, self.test.hits)
+        return self.test.stays(self.histories)
 
     @cached_property
     def _classes(self) -> tuple[Graph, Ints, Ints]:

@@ -8,6 +8,7 @@ import numpy as np
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
+from stagewise.stats.checks import check_kind
 from stagewise.stats.planning.moments import Moments, Outlook, look_times
 from stagewise.stats.planning.schedule import Accrual, Plan, check_looks
 from stagewise.stats.score import LogRank
@@ -15,7 +16,7 @@ from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.crossing import Stopping, stopping_probabilities
 from stagewise.stats.sequential.decisions import running_after, settled
 from stagewise.stats.stage_tests.base import Increment, StageTest
-from stagewise.stats.stages import small_trial_warnings, sparse_warnings
+from stagewise.stats.stage_warnings import small_trial_warnings, sparse_warnings
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Int
     With more stages left, `stopping_probabilities` integrates over them.
     Source: Danzer et al. (see `stagewise.stats`).
     """
+    check_kind("bounds", bounds, Bounds)
     check_looks(plan, bounds.design.stages)
     if len(interim.log_p) >= len(plan.looks):
         raise invalid("", f"The design has {len(plan.looks)} stage(s), so none is left. Give fewer p-values.")
@@ -99,14 +101,24 @@ def projection_warnings(
             "accrual_outlasts_trial", "Accrual goes on after the final look; those patients never count."
         )
     yield from direction_warnings(test, projection.moments)
+    if test.compare == "history" and any(map(test.model.depends_on_state, range(len(test.model.endpoints)))):
+        yield Caution(
+            "history_power",
+            "These figures use the formulas of `compare: state`, which overstate the power of `history` slightly. "
+            "Simulate the design for its exact power.",
+        )
 
 
 def direction_warnings(test: LogRank, moments: Moments) -> Iterator[Caution]:
     if harmed := _favouring_control(test, moments):
         yield Caution(
             "favours_control",
-            f"The assumed effect favours control ({'; '.join(harmed)}). Power has no direction: it counts "
-            "rejections for harm too.",
+            f"The assumed effect favours control ({'; '.join(harmed)}). "
+            + (
+                "The one-sided test gains no power from that."
+                if test.is_one_sided
+                else "Power has no direction: it counts rejections for harm too."
+            ),
         )
 
 
@@ -116,5 +128,6 @@ def _favouring_control(test: LogRank, moments: Moments) -> list[str]:
     for e, endpoint in enumerate(test.model.endpoints):
         # The drift sets an arm against all; solving gives about its log hazard ratio against control.
         log_ratios = np.linalg.pinv(covariance[e::d, e::d]) @ drift[e::d]
+        log_ratios *= -1 if e in test.good_endpoints else 1
         found += [f"{arm}: {endpoint}" for arm, x in zip(test.arms[1:], log_ratios, strict=True) if x > 1e-6]
     return found

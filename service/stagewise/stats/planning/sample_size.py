@@ -13,6 +13,7 @@ from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, Plan, check_looks
 from stagewise.stats.sequential.boundaries import Bounds
+from stagewise.stats.stage_tests.base import StageTest
 from stagewise.terms import Unknown
 
 # The longest follow-up that is tried, in accrual durations.
@@ -33,19 +34,21 @@ def solve_size(
     unknown: Unknown,
     max_patients: int,
     endpoint: int | None = None,
+    stage_test: StageTest | None = None,
 ) -> Size:
-    """With an `endpoint`, for the same test on that endpoint's components alone."""
+    """With an `endpoint`, for the same test on that endpoint's components alone. `stage_test` replaces the design's."""
     test, shares = outlook.test, outlook.assumptions.shares
     check_choice("The unknown", unknown, Unknown)
     if not 0 < target < 1:
         raise invalid("/power", f"The power is {target}. Give a probability, such as 0.9 for 90%.")
     check_looks(plan, bounds.design.stages)
-    stage_test = test.stage_test if endpoint is None else test.stage_test.on([endpoint])
+    chosen = stage_test or test.stage_test
+    chosen = chosen if endpoint is None else chosen.on([endpoint])
 
     def power(value: float) -> float:
         candidate = _with(plan, unknown, value)
         moments = outlook.expected(candidate.accrual, [0.0, *look_times(outlook, candidate)])
-        return float(stopping_at(bounds, (), stage_test, moments.stages).reject.sum())
+        return float(stopping_at(bounds, (), chosen, moments.stages).reject.sum())
 
     if unknown == "follow_up":
         duration = plan.accrual.duration

@@ -8,6 +8,7 @@ import scipy
 
 from stagewise.errors import InvalidInput, invalid
 from stagewise.stats.arrays import Floats
+from stagewise.stats.number_checks import check_listed
 from stagewise.stats.sequential.combination import Combination
 from stagewise.stats.sequential.crossing import stopping_probabilities
 from stagewise.stats.sequential.families import Boundary
@@ -26,6 +27,7 @@ class Sequential:
     binding: bool = False
 
     def __post_init__(self) -> None:
+        check_listed("futility", self.futility)
         object.__setattr__(self, "futility", tuple(self.futility))  # Bounds are cached, so it must hash.
         if not isinstance(self.combination, Combination) or not isinstance(self.boundary, Boundary):
             raise invalid(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
 from stagewise.stats.checks import check_choice
+from stagewise.stats.number_checks import check_listed
 from stagewise.stats.sequential.fisher import Fisher
 from stagewise.stats.sequential.inverse_normal import InverseNormal
 from stagewise.stats.sequential.running import RunningSum
@@ -27,6 +28,7 @@ class Combination:
 
     def __post_init__(self) -> None:
         check_choice("The combination's method", self.method, Method)
+        check_listed("information_rates", self.information_rates)
         rates = tuple(self.information_rates)
         object.__setattr__(self, "information_rates", rates)  # Bounds are cached by design, so it must hash.
         if not (rates and abs(rates[-1] - 1) < 1e-12 and all(a < b for a, b in pairwise((0, *rates)))):

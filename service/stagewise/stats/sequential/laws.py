@@ -61,6 +61,19 @@ class StageLaw:
 NULL = StageLaw()
 
 
+@dataclass(frozen=True)
+class NormalLaw:
+    """The p-value is one-sided, from a z-score that is normal with this mean and a variance of 1."""
+
+    mean: float
+
+    def at_most(self, log_p: Floats) -> Floats:
+        return np.asarray(special.ndtr(self.mean + special.ndtri_exp(log_p)))
+
+    def density(self, z: Floats) -> Floats:
+        return np.asarray(np.exp(-0.5 * (z - self.mean) ** 2) / np.sqrt(2 * np.pi))
+
+
 @lru_cache
 def _log_root_statistic(df: int) -> Any:
     """Half the log of the statistic that has a given normal score: smooth, so a spline holds it to 1e-7."""

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.chi_square import quadratic_form
 from stagewise.stats.sequential.laws import Law
 
 
@@ -61,6 +62,13 @@ class Ellipse(NamedTuple):
     angle: float
 
 
+class Line(NamedTuple):
+    """A boundary in the plane of two z-scores, from its upper left. The stage rejects on it, above or to the right."""
+
+    components: tuple[int, int]
+    vertices: tuple[tuple[float, float], ...]
+
+
 class Region(NamedTuple):
     """The stage rejects when its statistic is at least `statistic`; never, if that is None."""
 
@@ -69,6 +77,7 @@ class Region(NamedTuple):
     half_widths: tuple[float, ...] = ()
     ellipses: tuple[Ellipse, ...] = ()
     reason: str | None = None
+    lines: tuple[Line, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -106,9 +115,13 @@ class StageTest(ABC):
     @abstractmethod
     def outcome(self, increment: Increment) -> Outcome: ...
 
-    @abstractmethod
     def noncentrality(self, drift: Increment) -> Floats:
-        """One figure for how far an expected increment lies from the null."""
+        """One figure for how far an expected increment lies from the null, in any direction."""
+        return quadratic_form(*self.own(drift)).statistic
+
+    def z_scores(self, increment: Increment) -> Floats | None:
+        """By component, for a test that has a direction. NaN where there is no variance."""
+        return None
 
     @abstractmethod
     def law(self, drift: Increment) -> Law:

@@ -32,9 +32,6 @@ class ChiSquare(StageTest):
         statistic, rank = quadratic_form(*self.own(increment))
         return Outcome(statistic, rank, log_p_value(statistic, self.df))
 
-    def noncentrality(self, drift: Increment) -> Floats:
-        return quadratic_form(*self.own(drift)).statistic
-
     def law(self, drift: Increment) -> StageLaw:
         eta = float(self.noncentrality(drift))
         return StageLaw(self.df, eta if eta > 1e-12 else 0.0)

@@ -1,0 +1,122 @@
+"""What a reader of a stage should know beside its figures."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.cautions import Caution
+from stagewise.stats.chi_square import MAX_LOG_P
+from stagewise.stats.histories import Cut
+from stagewise.stats.score import LogRank, Score
+from stagewise.stats.sequential.boundaries import Bounds
+from stagewise.stats.sequential.decisions import decide
+from stagewise.terms import Decision, UnknownState
+
+# Below this many patients an arm, the test's level is noticeably above alpha.
+SMALL_ARM = 100
+# Corrections that move a component's z-score by more than this have clearly changed a stage.
+_CLEAR_CHANGE = 0.5
+_AFTER_UNKNOWN: dict[UnknownState, str] = {
+    "censor": "They were censored there, which leaves out {} later event(s).",
+    "carry_forward": "They were carried forward to {} later event(s).",
+    "separate": "From there they count only for endpoints of final states. They had {} later event(s).",
+}
+
+
+def sparse_warnings(test: LogRank, new_events: Ints | Floats, number: int) -> Iterator[Caution]:
+    events = zip(test.model.endpoints, new_events, strict=True)
+    few = [f"{count:.3g} for {name}" for name, count in events if max(count, 0) < test.min_events]
+    if few:
+        yield Caution(
+            "sparse_stage",
+            f"Stage {number} has fewer new events than min_events ({test.min_events}): {', '.join(few)}. "
+            "With so few, the p-value can be far too small.",
+        )
+
+
+def small_trial_warnings(patients_per_arm: Ints | Floats) -> Iterator[Caution]:
+    if patients_per_arm.min() < SMALL_ARM:
+        yield Caution(
+            "small_trial",
+            f"An arm has fewer than {SMALL_ARM} patients. The test is slightly liberal in small trials: "
+            "at alpha 5%, about 6.0% with 25 an arm and 5.5% with 50.",
+        )
+
+
+def information_warnings(test: LogRank, rank: int, log_p: float) -> Iterator[Caution]:
+    if rank == 0:
+        yield Caution("no_information", "The stage holds no information on the arms, so its statistic is 0.")
+    elif rank < test.df and test.is_one_sided:
+        yield Caution(
+            "component_left_out",
+            f"{test.df - rank} of the {test.df} endpoints added no variance at this stage, and were left out.",
+        )
+    elif rank < test.df:
+        yield Caution(
+            "singular_covariance",
+            f"The covariance increment has rank {rank} of {test.df}. Only its clearly positive directions "
+            "were inverted, and the degrees of freedom were kept.",
+        )
+    if log_p >= MAX_LOG_P:
+        yield Caution("p_value_capped", "The p-value was capped at 1 - 1e-12 to keep the combination finite.")
+
+
+def data_warnings(test: LogRank, known: Cut) -> Iterator[Caution]:
+    sizes = np.bincount(known.histories.arm, minlength=len(test.arms))
+    if empty := [arm for arm, size in zip(test.arms, sizes, strict=True) if size == 0]:
+        yield Caution("empty_arm", f"The cut holds no patient of: {', '.join(empty)}.")
+    yield from small_trial_warnings(sizes)
+    if known.unknown_state_patients:
+        yield Caution(
+            "unknown_state",
+            f"The state of {known.unknown_state_patients} patient(s) is unknown before their last contact. "
+            + _AFTER_UNKNOWN[test.unknown_state].format(known.unknown_state_events),
+        )
+
+
+def decision_warnings(
+    test: LogRank, bounds: Bounds, log_p: list[float], decision: Decision
+) -> Iterator[Caution]:
+    earlier = decide(bounds, log_p[:-1]) if len(log_p) > 1 else "continue"
+    if earlier != "continue":
+        yield Caution("after_stop", f"The decision at the stage before this one was '{earlier}'.")
+    if decision == "reject" and not test.is_one_sided:
+        yield Caution(
+            "no_direction",
+            "A rejection says that the arms differ, not that a treatment is better. "
+            "Read the direction of each component.",
+        )
+
+
+def reversal_warnings(test: LogRank, score: Floats, covariance: Floats) -> Iterator[Caution]:
+    """A two-sided p-value is blind to the sign, so opposite effects add up where the scores cancel."""
+    clear = score**2 > np.maximum(covariance.diagonal(axis1=1, axis2=2), 1e-9) * 1.96**2
+    both = (clear & (score < 0)).any(axis=0) & (clear & (score > 0)).any(axis=0)
+    if both.any():
+        names = "; ".join(
+            f"{arm}: {endpoint}" for arm, endpoint in compress(test.components, np.asarray(both))
+        )
+        yield Caution(
+            "direction_reversed",
+            f"The stages point clearly in opposite directions for {names}"
+            + ("" if test.is_one_sided else ". Both count as evidence that the arms differ")
+            + ", so no one direction sums up the result.",
+        )
+
+
+def correction_warnings(test: LogRank, recorded: Score, baseline: Score, number: int) -> Iterator[Caution]:
+    """`number` is that of the stage before, which was `recorded`."""
+    then, now = (s.score / np.sqrt(np.maximum(s.covariance.diagonal(), 1e-9)) for s in (recorded, baseline))
+    moved = [
+        f"{endpoint} on {arm} from {a:.2f} to {b:.2f}"
+        for (arm, endpoint), a, b in zip(test.components, then, now, strict=True)
+        if abs(a - b) > _CLEAR_CHANGE
+    ]
+    if moved:
+        yield Caution(
+            "earlier_stage_changed",
+            f"With the corrections made since, stage {number} would have come out clearly otherwise: they move the "
+            f"standardised score of {'; '.join(moved)}. Its recorded p-value still counts in the combination.",
+        )
