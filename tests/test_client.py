@@ -2,8 +2,9 @@ import httpx
 import pytest
 
 from stagewise.client import ApiError, Client
+from stagewise.schemas.patients import Transition
 from tests.support.files import DAYS, adtte
-from tests.support.patients import DESIGN, illness_death
+from tests.support.patients import DESIGN, illness_death, patient
 
 
 def client_of(service, lose_answers=0, **options):
@@ -46,3 +47,11 @@ def test_a_release_comes_back_with_its_warnings(service):
     assert client.record_stage(trial_id, {"number": 1, "cutoff": 18}).decision == "reject"
     released = client.recommend(trial_id, {"recommendation": "continue"})
     assert [warning.code for warning in released.warnings] == ["trial_stopped"]
+
+
+def test_a_transition_carries_a_new_assessment(service):
+    client, scanned = client_of(service), patient("a", follow_up=4) | {"state_known_until": 3}
+    trial_id, event = service.trial(DESIGN, [scanned]).rpartition("/")[2], Transition(to="progressed", time=5)
+    assert client.report_transition(trial_id, "a", event).warnings[0].code == "event_not_counted"
+    assert client.report_transition(trial_id, "a", event, state_known_until=5).warnings == []
+    assert client.status(trial_id).events == {"PFS": 1, "OS": 0}

@@ -5,6 +5,7 @@ import random
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
@@ -93,7 +94,17 @@ class Client:
     def send_patients(self, trial_id: str, patients: Sequence[Body], reason: str | None = None) -> Written:
         return self._post(Written, f"/trials/{trial_id}/patients", {"patients": patients, "reason": reason})
 
-    def report_transition(self, trial_id: str, patient_id: str, transition: Body) -> WrittenPatient:
+    def report_transition(
+        self,
+        trial_id: str,
+        patient_id: str,
+        transition: Body,
+        *,
+        state_known_until: date | float | None = None,
+    ) -> WrittenPatient:
+        """An event after the stored `state_known_until` may not count without a new one; read the warnings."""
+        if state_known_until is not None:
+            transition = to_jsonable_python(transition) | {"state_known_until": state_known_until}
         return self._post(
             WrittenPatient, f"/trials/{trial_id}/patients/{quote(patient_id, '')}/transitions", transition
         )

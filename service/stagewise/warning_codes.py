@@ -20,10 +20,14 @@ WarningCode = Literal[
     # Patients
     "ambiguous_order",  # Transitions at one time fit the model in several orders
     "contact_after_final_state",  # The last contact is after a final state
+    "event_not_counted",  # An event after the last assessment of the state does not count
+    "event_partly_counted",  # A death after the last assessment counts only for endpoints of final states
     "future_date",  # A date lies in the future
     "long_follow_up",  # Follow-up is longer than 100 years
     "missing_stratum",  # Some patients have a stratum and others none
     "no_follow_up",  # There is no follow-up after entry
+    "similar_strata",  # Some strata differ only in case or spaces, and are analysed apart
+    "state_carried_forward",  # An event after the last assessment counts as if the state had been known
     "starts_in_final_state",  # The initial state is final
     # The registry
     "allocated_without_record",  # Patients with an arm but no record were not analysed

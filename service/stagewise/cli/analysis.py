@@ -92,7 +92,11 @@ def _moment(text: str) -> Any:
 def _print_reading(report: "FileReport") -> None:
     how = "".join(f", {name} {value}" for name, value in report.details.items())
     left_out = "".join(f"; {count} left out ({reason})" for reason, count in report.rows_left_out.items())
-    events = ", ".join(f"{count} {name}" for name, count in report.events.items())
+    events = ", ".join(
+        f"{count} {name}"
+        + (f" (of {reported} reported)" if (reported := report.events_reported[name]) != count else "")
+        for name, count in report.events.items()
+    )
     hidden = report.unknown_state
     typer.echo(f"Read as {report.format}, layout {report.layout}{how}")
     typer.echo(f"{report.rows_read} rows{left_out}. {report.patients} patients; events: {events}")

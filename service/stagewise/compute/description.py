@@ -8,6 +8,7 @@ from stagewise import stats
 from stagewise.compute.cautions import caution
 from stagewise.compute.design import to_design
 from stagewise.compute.patients import Cohort, to_cohort
+from stagewise.compute.uncounted import event_counts
 from stagewise.errors import invalid
 from stagewise.schemas.common import Caution
 from stagewise.schemas.description import (
@@ -16,6 +17,8 @@ from stagewise.schemas.description import (
     DescriptionRequest,
     EndpointDescription,
     EndpointOnArm,
+    EventCount,
+    EventsOnArm,
     MarkovCheck,
     MarkovChecks,
     Occupation,
@@ -90,9 +93,34 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
         ],
         transitions=_transitions(model, known, arms),
         occupation=[_occupation(model, known, *pair) for pair in enumerate(arms)],
+        event_counts=_event_counts(test, histories, cutoff, arms),
         markov_checks=checks,
         warnings=[*_markov_warnings(test, checks), *_jump_warnings(model, known), *cohort.warnings(cutoff)],
     )
+
+
+def _event_counts(
+    test: stats.LogRank, histories: stats.Histories, cutoff: float, arms: tuple[str, ...]
+) -> list[EventCount]:
+    found = event_counts(test, histories, cutoff)
+    return [
+        EventCount(
+            endpoint=endpoint,
+            reported=reported.sum(),
+            counted=counted.sum(),
+            arms=[
+                EventsOnArm(
+                    arm=name,
+                    reported=reported[found.arm == arm].sum(),
+                    counted=counted[found.arm == arm].sum(),
+                )
+                for arm, name in enumerate(arms)
+            ],
+        )
+        for endpoint, reported, counted in zip(
+            test.model.endpoints, found.reported.T, found.counted.T, strict=True
+        )
+    ]
 
 
 def _round_times(longest: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from stagewise import stats
 from stagewise.compute.sequential import to_sequential
+from stagewise.compute.strata import check_strata
 from stagewise.errors import escape, invalid, within
 from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.design import Design, Preset, StateModel, TransitionWeight
@@ -19,6 +20,7 @@ def to_design(design: Design, limits: Limits) -> stats.Design:
             raise invalid("/arms", f"A design has at most {limits.max_arms} arms. Use fewer.")
         if len(set(design.arms)) < len(design.arms):
             raise invalid("/arms", "An arm is listed twice. Give each arm its own name.")
+        check_strata(design.strata or ())
         test = stats.LogRank(
             model=model,
             arms=tuple(design.arms),
@@ -35,6 +37,7 @@ def to_design(design: Design, limits: Limits) -> stats.Design:
             ),
             compare=design.test.compare,
             history_breaks=_history_breaks(design),
+            strata=tuple(design.strata or ()),
         )
         return stats.Design(test, to_sequential(design, limits))
 

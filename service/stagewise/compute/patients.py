@@ -1,14 +1,16 @@
 """The checks that turn patients into histories."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import compress
 
 import numpy as np
 
 from stagewise import stats
 from stagewise.compute.cautions import cautions_about
+from stagewise.compute.strata import plain, spelling_warnings, undeclared_stratum
 from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
 from stagewise.schemas.common import Caution
@@ -38,10 +40,12 @@ class Cohort:
     doubts: dict[WarningCode, list[int]]  # The rows of each warning. The field's name is the release's.
     records: Sequence[stats.History] = ()  # What `histories` was gathered from.
 
-    def warnings(self, cutoff: float = np.inf) -> list[Caution]:
+    def warnings(self, cutoff: float = np.inf, other_strata: Iterable[str] = ()) -> list[Caution]:
+        """`other_strata` are those of the patients whom these are to join."""
         entered = self.histories.entry <= cutoff
         found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
-        return cautions_about(found, _MESSAGES)
+        strata = (record.stratum for record in compress(self.records, entered))
+        return cautions_about(found, _MESSAGES) + spelling_warnings(strata, other_strata)
 
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
         """Those lost to follow-up for over `days`, longest unseen first."""
@@ -73,14 +77,17 @@ def to_cohort(
     faults: list[Fault] = []
     warned: dict[WarningCode, list[int]] = defaultdict(list)
     stratified = any(patient.stratum for patient in patients)
+    declared = {plain(name): name for name in test.strata}
     for i, patient in enumerate(patients):
         found = _field_faults(patient, test, calendar, limits, need_arms)
+        if declared and plain(patient.stratum or "") not in declared:
+            found.append(("/stratum", undeclared_stratum(patient.stratum, test.strata)))
         if patient.id in seen:
             found.append(("/id", "This id is repeated. Give each patient once, with all their transitions."))
         seen.add(patient.id)
         if not found:
             try:
-                histories.append(history := _history(patient, test))
+                histories.append(history := _history(patient, test, declared))
             except InvalidInput as error:
                 found = [(fault.pointer or "", fault.message) for fault in error.faults]
             else:
@@ -167,7 +174,7 @@ def last_contact(patient: Patient) -> float:
     return _since_entry(patient, patient.last_contact or patient.follow_up)
 
 
-def _history(patient: Patient, test: stats.LogRank) -> stats.History:
+def _history(patient: Patient, test: stats.LogRank, declared: Mapping[str, str]) -> stats.History:
     states = test.model.states
     initial = states.index(patient.initial_state) if patient.initial_state else 0
     moves = [(_since_entry(patient, t.date or t.time), states.index(t.to)) for t in patient.transitions]
@@ -183,7 +190,7 @@ def _history(patient: Patient, test: stats.LogRank) -> stats.History:
         end=end,
         entry=tick(patient.entry or 0.0),
         initial=initial,
-        stratum=patient.stratum,
+        stratum=declared[plain(patient.stratum or "")] if declared else patient.stratum,
         known_until=np.inf if known is None else _since_entry(patient, known),
     )
 

@@ -13,6 +13,7 @@ from stagewise import stats
 from stagewise.compute.cautions import caution, cautions_about
 from stagewise.compute.documents import fault_from, parse
 from stagewise.compute.patients import Cohort, check_count, to_cohort
+from stagewise.compute.uncounted import reported_events, uncounted_warnings
 from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.intake.assembly import WARNINGS, Assembler, Course
 from stagewise.intake.columns import Columns
@@ -58,7 +59,7 @@ def convert(
     if not patients:
         left_out = ", ".join(f"{count} ({reason})" for reason, count in reading["rows_left_out"].items())
         raise bad_file(f"The file holds no patients. Rows left out: {left_out or 'none'}.")
-    reading["warnings"] += cohort.warnings()
+    reading["warnings"] += cohort.warnings() + uncounted_warnings(test, cohort)
     report = FileReport(sha256=hashlib.sha256(content).hexdigest(), **reading, **_counts(cohort, test))
     return Conversion(patients=patients, report=report)
 
@@ -160,6 +161,7 @@ def _counts(cohort: Cohort, test: stats.LogRank) -> dict[str, Any]:
         "patients": len(cohort.ids),
         "patients_without_arm": len(cohort.without_arm),
         "events": pooled_events(test, known.histories),
+        "events_reported": reported_events(test, histories),
         "same_day_events": len(np.unique(owner[1:][tied])),
         "unknown_state": HiddenByUnknownState(
             patients=known.unknown_state_patients,

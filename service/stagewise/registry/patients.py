@@ -3,17 +3,19 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stagewise.compute.cautions import cautions_about
 from stagewise.compute.patients import Cohort, check_count, to_cohort, unknown_arm
+from stagewise.compute.uncounted import uncounted_warnings
 from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row
 from stagewise.registry.tables import AllocationRow, PatientRow
-from stagewise.registry.versions import Stored, stored_patients
-from stagewise.schemas.calendar import tick
+from stagewise.registry.versions import Stored, stored_patients, stored_strata
+from stagewise.schemas.calendar import clock_of, tick
+from stagewise.schemas.common import Caution
 from stagewise.schemas.patients import Patient, Transition
 from stagewise.schemas.trials import (
     Allocated,
@@ -48,6 +50,8 @@ class Changes:
     updated: list[str]
     unchanged: list[str]
     warned: dict[WarningCode, list[str]]
+    uncounted: list[Caution] = field(default_factory=list)
+    other_strata: set[str] = field(default_factory=set)
 
     @property
     def summary(self) -> Written:
@@ -55,7 +59,9 @@ class Changes:
             created=len(self.created),
             updated=len(self.updated),
             unchanged=len(self.unchanged),
-            warnings=self.cohort.warnings() + cautions_about(self.warned, _MESSAGES),
+            warnings=self.cohort.warnings(other_strata=self.other_strata)
+            + self.uncounted
+            + cautions_about(self.warned, _MESSAGES),
         )
 
 
@@ -63,7 +69,11 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
     unit = trial.protocol.design.time_unit
     cohort = to_cohort(patients, trial.design.test, unit, trial.settings, clock=trial.clock, need_arms=False)
     stored = stored_patients(trial, cohort.ids)
-    changes = Changes(cohort, [], [], [], [], [], defaultdict(list))
+    uncounted, other_strata = (
+        uncounted_warnings(trial.design.test, cohort),
+        _other_strata(trial, patients, stored),
+    )
+    changes = Changes(cohort, [], [], [], [], [], defaultdict(list), uncounted, other_strata)
     for patient in patients:
         old, content = stored.get(patient.id) or Stored(patient.id), _content(patient)
         new_arm = patient.arm not in (None, old.arm)
@@ -88,6 +98,18 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
     if changes.created:
         check_count(trial.row.patient_count + len(changes.created), trial.settings)
     return changes
+
+
+def _other_strata(trial: OpenTrial, patients: Sequence[Patient], stored: Mapping[str, Stored]) -> set[str]:
+    """This reads every record, so it is done only for a write that could bring in a new spelling."""
+
+    def is_new(patient: Patient) -> bool:
+        old = stored.get(patient.id)
+        return not (old and old.content) or old.patient.stratum != patient.stratum
+
+    if trial.design.test.strata or not any(patient.stratum and is_new(patient) for patient in patients):
+        return set()
+    return stored_strata(trial, without=[patient.id for patient in patients])
 
 
 def store_changes(
@@ -138,6 +160,15 @@ def add_transition(
     transition = Transition(to=reported.to, date=reported.date, time=reported.time)
     if _sort_key(transition) not in map(_sort_key, patient.transitions):
         patient = patient.model_copy(update={"transitions": [*patient.transitions, transition]})
+    if (known := reported.state_known_until) is not None:
+        before = patient.state_known_until
+        # A message that arrives out of turn must not take back an assessment.
+        if before is not None and clock_of(known) == clock_of(before) and tick(known) < tick(before):
+            message = (
+                f"This is before the stored one, {before}. Leave it out, or PUT the patient to correct it."
+            )
+            raise invalid("/state_known_until", message)
+        patient = patient.model_copy(update={"state_known_until": known})
     try:
         return _write_one(trial, old, patient, "transition.reported", reported.reason)
     except InvalidInput as error:
@@ -148,9 +179,11 @@ def add_transition(
 
 def _about_transition(fault: Fault, position: int) -> Fault:
     """The body is the new transition, so a fault elsewhere in the record is a clash with it."""
-    _, own, field = (fault.pointer or "").partition(f"/transitions/{position}/")
+    if fault.pointer == "/state_known_until":
+        return fault
+    _, own, name = (fault.pointer or "").partition(f"/transitions/{position}/")
     if own:
-        return replace(fault, pointer=f"/{field}")
+        return replace(fault, pointer=f"/{name}")
     return replace(fault, pointer="", message=f"{fault.message} To correct a stored event, PUT the patient.")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan import plan_calendar, to_plan
+from stagewise.compute.uncounted import reported_events
 from stagewise.errors import InvalidInput
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
@@ -32,6 +33,7 @@ def trial_status(trial: OpenTrial) -> Status:
         patients=len(cohort.ids),
         patients_without_arm=len(cohort.without_arm),
         events=events,
+        events_reported=reported_events(test, cohort.histories),
         stages_recorded=stages_recorded(trial),
         stages_planned=trial.design.sequential.stages,
         stale_follow_up=_stale_follow_up(cohort, test.model, trial.settings.stale_after_days),

@@ -27,7 +27,14 @@ class Version:
 # a warning, or a field with a value other than its default. Never edit a released one.
 VERSIONS = {
     1: Version(rules=1),
-    2: Version(rules=2, new_fields=("/corrections",), new_warnings=("earlier_stage_changed",)),
+    2: Version(
+        rules=2,
+        new_fields=("/corrections",),
+        new_warnings=(
+            "earlier_stage_changed",
+            "similar_strata",
+        ),
+    ),
 }
 
 

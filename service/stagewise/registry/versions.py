@@ -1,5 +1,6 @@
 """Reading patients' versions and arms as they stood at any point of the audit trail."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -50,6 +51,15 @@ def stored_patients(
     records = _latest(trial, PatientRow, PatientRow.content, ids, before)
     arms = _latest(trial, AllocationRow, AllocationRow.arm, ids, before)
     return merge_versions(records, arms)
+
+
+def stored_strata(trial: OpenTrial, without: Sequence[str]) -> set[str]:
+    """Those of the patients present, apart from the ids in `without`."""
+    latest = {
+        name: content for name, _, content in _latest(trial, PatientRow, PatientRow.content, None, None)
+    }
+    others = filter(None, (latest[name] for name in latest.keys() - without))
+    return {stratum for content in others if (stratum := json.loads(content).get("stratum"))}
 
 
 def merge_versions(

@@ -109,6 +109,21 @@ class MarkovChecks(Result):
     warnings: list[Caution]
 
 
+class EventsOnArm(Result):
+    arm: str
+    reported: int
+    counted: int
+
+
+class EventCount(Result):
+    endpoint: str
+    reported: int
+    """What the test would count, had every state been known up to the last contact."""
+    counted: int
+    """What it counts under the design's `unknown_state`."""
+    arms: list[EventsOnArm]
+
+
 class Description(MarkovChecks):
     note: str
     cutoff: Moment | None
@@ -119,6 +134,7 @@ class Description(MarkovChecks):
     endpoints: list[EndpointDescription]
     transitions: list[TransitionDescription]
     occupation: list[Occupation]
+    event_counts: list[EventCount] = []
 
 
 keep_moved_names(__name__)

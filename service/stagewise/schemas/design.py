@@ -73,6 +73,8 @@ class Design(SequentialDesign):
     time_unit: TimeUnit
     """The unit of every time and rate that is given as a number."""
     test: LogRankOptions = LogRankOptions()
+    strata: list[Name] | None = Field(None, min_length=1, max_length=10_000)
+    """If given, every patient's `stratum` must be one of these, whatever its case and spaces."""
 
     @model_validator(mode="before")
     @classmethod

@@ -90,7 +90,8 @@ class HiddenByUnknownState(Result):
     patients: int
     later_events: int
     deaths: int
-    """Later moves to a final state. Under `unknown_state: censor` they do not count."""
+    """Later moves to a final state. Under `unknown_state: censor` they do not count, and under
+    `separate` only for endpoints of final states."""
 
 
 class FileReport(Result):
@@ -110,6 +111,8 @@ class FileReport(Result):
     patients_without_arm: int
     events: dict[str, int]
     """By endpoint, as the design's test counts them."""
+    events_reported: dict[str, int] = {}
+    """With those that `unknown_state` leaves out, because they came after a patient's `state_known_until`."""
     same_day_events: int
     """Patients with several transitions at one time, which count as one jump."""
     unknown_state: HiddenByUnknownState

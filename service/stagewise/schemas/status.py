@@ -84,6 +84,9 @@ class Status(Result):
     patients: int
     patients_without_arm: int
     events: dict[str, int]
+    """By endpoint, as the design's test counts them."""
+    events_reported: dict[str, int] = {}
+    """With those that `unknown_state` leaves out, because they came after a patient's `state_known_until`."""
     stages_recorded: int
     stages_planned: int
     stale_follow_up: StaleFollowUp

@@ -89,6 +89,8 @@ class PatientUpdate(PatientRecord):
 
 
 class ReportedTransition(Transition):
+    state_known_until: Moment | None = None
+    """The patient's new last assessment, such as the scan that showed this event. Omitted: the stored one stays."""
     reason: Reason | None = None
 
 

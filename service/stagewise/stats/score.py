@@ -38,6 +38,7 @@ class LogRank:
     good_endpoints: tuple[int, ...] = ()
     compare: Compare = "state"
     history_breaks: tuple[float, ...] = ()
+    strata: tuple[str, ...] = ()  # The names that patients are matched to when they become histories.
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):

@@ -79,7 +79,8 @@ def report_transition(
 ) -> WrittenPatient:
     """Add one event to a patient's history. Sending it twice changes nothing.
 
-    To correct an event's date, replace the patient.
+    If the event is later than the patient's `state_known_until`, send a new one with it; a warning says when an
+    event will not count. To correct an event's date, replace the patient.
     """
     return call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, if_match))
 

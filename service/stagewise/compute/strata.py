@@ -1,0 +1,46 @@
+"""Strata that are spelt in several ways. A file's are read in lower case, and JSON's as they are written."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from stagewise.compute.cautions import caution, some
+from stagewise.errors import invalid
+from stagewise.schemas.common import Caution
+
+
+def plain(stratum: str) -> str:
+    return "".join(stratum.casefold().split())
+
+
+def check_strata(declared: Sequence[str]) -> None:
+    seen: dict[str, str] = {}
+    for i, name in enumerate(declared):
+        if (twin := seen.get(plain(name))) is not None:
+            message = (
+                f"'{name}' is '{twin}' again, since case and spaces are ignored. List each stratum once."
+            )
+            raise invalid(f"/strata/{i}", message)
+        seen[plain(name)] = name
+
+
+def undeclared_stratum(stratum: str | None, declared: Sequence[str]) -> str:
+    names = some(declared, 30)
+    if stratum is None:
+        return f"The stratum is missing, and the design declares `strata`. Give one of: {names}."
+    return f"'{stratum}' is not a stratum of the design. Use one of: {names}; or add it to the design's `strata`."
+
+
+def spelling_warnings(strata: Iterable[str | None], elsewhere: Iterable[str] = ()) -> list[Caution]:
+    """Of those among `strata` that have another spelling, there or `elsewhere`."""
+    spellings: dict[str, set[str]] = defaultdict(set)
+    for name in filter(None, set(strata)):
+        spellings[plain(name)].add(name)
+    for name in elsewhere:
+        if plain(name) in spellings:
+            spellings[plain(name)].add(name)
+    split = [" and ".join(f"'{n}'" for n in sorted(names)) for names in spellings.values() if len(names) > 1]
+    message = (
+        f"These strata differ only in case or spaces, and are analysed apart: {some(sorted(split))}. "
+        "Spell them alike, or declare the design's `strata`, so that they match."
+    )
+    return [caution("similar_strata", message)] if split else []
