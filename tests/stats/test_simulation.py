@@ -25,10 +25,21 @@ from stagewise.stats.simulation import Tally, entry
 from stagewise.stats.simulation.fast import fast_path
 from stagewise.stats.simulation.stored import read_chunk
 from stagewise.stats.simulation.trials import NO_ZONE, histories_of, run_batch
-from tests.support.scenarios import BEYOND_THE_PAPER, NO_EFFECT, RULE, assume, plan, scenario
+from tests.support.scenarios import (
+    BEYOND_THE_PAPER,
+    NO_EFFECT,
+    RECOMMENDED,
+    RULE,
+    assume,
+    plan,
+    scenario,
+    with_test,
+)
+from tests.support.service import ok
 from tests.support.simulate import prepared, simulate
 
 SINGLE = scenario(assume([0.05], [0.7], [("alive", "dead")]), model="single_event")
+BY_WEIGHTS = RECOMMENDED | {"endpoint_weights": {"PFS": 0.6, "OS": 0.4}}
 WITH_RULE = {
     "one stage left": scenario() | {"rule": RULE},
     "Weibull, with a step": BEYOND_THE_PAPER["Weibull"] | {"rule": RULE | {"step": 4}},
@@ -37,6 +48,32 @@ WITH_RULE = {
     "two stages left": BEYOND_THE_PAPER["three stages"] | {"rule": RULE, "rule_after_stage": 1},
     "follow-up": scenario(planned=plan(10, 20, patients=500, duration=9))
     | {"rule": RULE | {"extend": "follow_up"}},
+    "Simes": with_test(scenario(), **RECOMMENDED) | {"rule": RULE},
+    "Simes, two stages left": with_test(BEYOND_THE_PAPER["three stages"], **RECOMMENDED)
+    | {"rule": RULE, "rule_after_stage": 1},
+    "endpoint weights": with_test(scenario(), **BY_WEIGHTS) | {"rule": RULE},
+}
+_LOOP = BEYOND_THE_PAPER["loop, all hits"]
+_LOOP_WEIGHTS = [
+    {"from": "normal", "to": "low", "rho": 1, "gamma": 0.5},
+    {"from": "low", "to": "dead", "breaks": [2], "values": [0.5, 2]},
+]
+BY_STATE = {
+    **{
+        name: BEYOND_THE_PAPER[name]
+        for name in ("toxicity", "three arms", "loop, first hits", "event counts")
+    },
+    "one endpoint": SINGLE,
+    "loop, weights": with_test(_LOOP, weights=_LOOP_WEIGHTS),
+    "three arms, a weight": with_test(
+        BEYOND_THE_PAPER["three arms"], weights=[{"from": "stable", "to": "dead", "rho": 1, "gamma": 0}]
+    ),
+}
+EVERY_KIND = {
+    **BY_STATE,
+    **{f"{name}, by history": with_test(body, compare="history") for name, body in BY_STATE.items()},
+    "recommended": with_test(scenario(), **RECOMMENDED) | {"rule": RULE, "true_clock": "since_transition"},
+    "own breaks": with_test(scenario(), **BY_WEIGHTS, history_breaks=[0.5, 7], good_endpoints=["OS"]),
 }
 
 
@@ -50,15 +87,35 @@ def test_simulated_power_agrees_with_analytic_power(name):
     assert found.duration.mean == pytest.approx(expected.expected_duration, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    "body", [scenario(), SINGLE, BEYOND_THE_PAPER["toxicity"], BEYOND_THE_PAPER["loop, all hits"]]
-)
-def test_the_fast_path_gives_the_general_paths_figures(body):
-    setup = prepared(body)[1].setup
-    assert setup.fast
-    fast, general = run_batch(setup, 1, 0, 50), run_batch(replace(setup, fast=None), 1, 0, 50)
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_both_paths_give_the_scores_that_the_service_finds_in_a_downloaded_trial(stateless, name):
+    request, simulation = prepared(EVERY_KIND[name])
+    setup = simulation.setup
+    # A patient who is back from `low` is no longer at risk for its first hit, so `normal` has two risk sets.
+    assert bool(setup.fast) != name.startswith("loop, first hits")
+    fast, general = run_batch(setup, 1, 0, 30), run_batch(replace(setup, fast=None), 1, 0, 30)
     for one, other in zip(fast.scores, general.scores, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-9)
+    trial = int(fast.stages.argmax())
+    download = simulated_trial(request, simulation, trial + 1).model_dump(mode="json", by_alias=True)
+    stages = ok(stateless.post("/v1/analyses", json=download))["stages"]
+    assert len(stages) == 2
+    for field in ("score", "covariance"):
+        np.testing.assert_allclose(
+            [s[field] for s in stages], getattr(fast.scores, field)[trial, 1:], atol=1e-8
+        )
+    assert [s["log_p_value"] for s in stages] == pytest.approx(fast.log_p[trial], 1e-8)
+
+
+def test_benefit_is_found_in_more_events_of_a_good_endpoint_and_never_in_fewer():
+    def found(ratio, good):
+        body = scenario(assume([0.05], [ratio], [("alive", "dead")]), model="single_event")
+        return simulate(with_test(body, alternative="benefit", good_endpoints=good), 200).endpoints[name]
+
+    (name,) = prepared(SINGLE)[1].setup.design.test.model.endpoints
+    assert (found(0.4, []).power, found(0.4, []).with_fewer_events) == (1, 1)
+    assert (found(2.5, [name]).power, found(2.5, [name]).with_fewer_events) == (1, 0)
+    assert found(2.5, []).power == found(0.4, [name]).power == 0
 
 
 @dataclass(frozen=True)
@@ -78,8 +135,6 @@ def test_an_option_that_the_fast_path_does_not_list_takes_the_general_path():
     assert fast_path(design, setup.moves)
     assert not fast_path(replace(design, new_option=True), setup.moves)
     assert not fast_path(replace(design, test=replace(test, new_option=True)), setup.moves)
-    for name in ("three arms", "stepwise weight", "Fleming-Harrington weight"):
-        assert not prepared(BEYOND_THE_PAPER[name])[1].setup.fast
 
 
 @pytest.mark.parametrize("body", [*BEYOND_THE_PAPER.values(), *WITH_RULE.values()])

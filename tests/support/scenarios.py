@@ -46,6 +46,11 @@ def scenario(assumptions=None, planned=None, **design):
     }
 
 
+def with_test(body, **options):
+    return body | {"design": body["design"] | {"test": body["design"].get("test", {}) | options}}
+
+
+RECOMMENDED = {"alternative": "benefit", "compare": "history", "unknown_state": "separate"}
 NO_EFFECT = assume(ratios=(1, 1, 1))
 DELAYED = assume([{"rate": 0.1, "breaks": [5]}, 0.02, 0.06], [[1, 0.5], 1, 1])
 _LOOP = assume([0.08, 0.15, 0.01, 0.05], [0.75, 1.1, 1, 0.8], LOOP)

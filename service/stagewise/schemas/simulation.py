@@ -52,10 +52,12 @@ class EndpointPower(Result):
     """By closed testing, at the stage where each trial stopped."""
 
     power: float
-    """The share of trials that rejected this endpoint's hypothesis, in any direction."""
+    """The share of trials that rejected this endpoint's hypothesis: in either direction under `difference`, and
+    in the experimental arm's favour under `benefit`."""
     standard_error: float
     with_fewer_events: float
-    """The share that did so with a negative score on every non-control arm."""
+    """The share that did so with fewer events than expected (a negative score) on every non-control arm. Under
+    `benefit`, read `power`: this nearly equals it, or is nearly 0 for a good endpoint, where more events are better."""
 
 
 class SimulationResult(Result):

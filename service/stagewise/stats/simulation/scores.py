@@ -6,9 +6,9 @@ import numpy as np
 
 from stagewise.stats.arrays import Codes, Floats, compiled
 from stagewise.stats.score import LogRank
-from stagewise.stats.simulation.keys import Keys, code_of
+from stagewise.stats.simulation.keys import Keys, unpack
 from stagewise.stats.simulation.moves import Moves
-from stagewise.stats.stays import HIT, IS_FIRST, Stays
+from stagewise.stats.stays import HIT, IS_FIRST, IS_LAST, Stays
 from stagewise.stats.sweep import sweep
 from stagewise.stats.weights import WeightTable, weight_table
 
@@ -37,22 +37,22 @@ def general_scores(test: LogRank, moves: Moves, keys: Keys) -> Scores:
 @compiled
 def _sweep_each(keys: Keys, row_of: Codes, arms: int, weights: WeightTable, out: Scores) -> None:
     rows = np.empty((keys.times.shape[1], row_of.shape[1]), dtype=np.int32)
-    no_notes = np.empty((0, 0, 0))
+    stop, no_notes = np.empty(len(rows)), np.empty((0, 0, 0))
     for trial, length in enumerate(keys.lengths):
-        stop = keys.times[trial, :length]
-        for i in range(length):
-            code = code_of(stop[i], keys.mask)
-            for column in range(rows.shape[1]):
-                rows[i, column] = row_of[code, column]
-            out.patients[trial] += rows[i, IS_FIRST]
-            for e in range(out.events.shape[1]):
-                out.events[trial, e] += rows[i, HIT] >> e & 1
-        sweep(
-            Stays(stop, rows[:length]),
-            arms,
-            weights,
-            False,
-            out.score[trial],
-            out.covariance[trial],
-            no_notes,
-        )
+        for band in range(keys.packing.bands):
+            count = 0
+            for key in keys.times[trial, :length]:
+                own_band, code = unpack(key, keys.packing)
+                if own_band != band:
+                    continue
+                stop[count] = key
+                for column in range(rows.shape[1]):
+                    rows[count, column] = row_of[code, column]
+                out.patients[trial] += row_of[code, IS_FIRST]
+                for e in range(out.events.shape[1]):
+                    out.events[trial, e] += row_of[code, HIT] >> e & 1
+                if keys.packing.bands > 1:  # As in `ByHistory.placed`.
+                    rows[count, IS_FIRST] = rows[count, IS_LAST] = 1
+                count += 1
+            stays = Stays(stop[:count], rows[:count])
+            sweep(stays, arms, weights, False, out.score[trial], out.covariance[trial], no_notes)

@@ -82,8 +82,6 @@ def prepare(
 ) -> Setup:
     """With `clock_restarts`, the true hazards run on the time since the last transition: semi-Markov."""
     test, truth, accrual = design.test, truth or planned, plan.accrual
-    if test.compare == "history":
-        raise invalid("/design/test/compare", "The simulator cannot compare by history. Use 'state'.")
     check_assumptions(truth, test)
     check_looks(plan, design.sequential.stages)
     if accrual.patients > max_patients + 0.5:

@@ -135,10 +135,9 @@ def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look
 
 
 def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
-    keys = sorted_keys(batch.cohorts, setup.moves, running, batch.accrual_end, batch.times[:, stage].copy())
-    return (
-        fast_scores(setup.fast, keys) if setup.fast else general_scores(setup.design.test, setup.moves, keys)
-    )
+    test, cutoff = setup.design.test, batch.times[:, stage].copy()
+    keys = sorted_keys(batch.cohorts, setup.moves, running, batch.accrual_end, cutoff, test.history_breaks)
+    return fast_scores(setup.fast, keys) if setup.fast else general_scores(test, setup.moves, keys)
 
 
 def _apply_rule(setup: Setup, batch: Batch, running: Ints, stage: int) -> None:
