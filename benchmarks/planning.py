@@ -26,6 +26,7 @@ def compare(name, compute, request, r_call):
 if __name__ == "__main__":
     print_machine()
     example = json.loads((Path(__file__).parents[1] / "examples/sample-size.json").read_text())
+    example["design"] |= {"alpha": 0.05, "test": {}}  # The paper's test.
     compare(
         "Two-stage sample size",
         compute_sample_size,

@@ -25,7 +25,7 @@ def programs(tmp_path, monkeypatch):
 def check_serves(start, programs):
     server = start("--demo", command=(programs / "stagewise", "serve", "--port", "0"))
     assert len(ok(server.statistician.get("/v1/trials/demo/stages"))["items"]) == 2
-    assert "The arms differ." in server.statistician.get("/v1/trials/demo/stages/2/report").text
+    assert "A benefit is shown." in server.statistician.get("/v1/trials/demo/stages/2/report").text
 
 
 def test_a_wheel(start, programs, tmp_path):

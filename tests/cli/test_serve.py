@@ -63,4 +63,4 @@ def test_the_readme_walk_through_runs_as_written(start, tmp_path):
     )
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.splitlines() == re.findall(r"^# -> (.*)$", script, re.MULTILINE)
-    assert "The arms differ." in (tmp_path / "report.html").read_text()
+    assert "A benefit is shown." in (tmp_path / "report.html").read_text()

@@ -34,7 +34,9 @@ test of Danzer, Faldum, Simon, Hero and Schmidt.
 Press **Authorize** and paste a key. On a service started with `--demo`, every example works as it stands:
 the statistician's key serves for all but *Administration*.
 
-The test has no direction: a rejection says that the arms differ, not that a treatment is better.
+The examples test one-sidedly for a benefit, compare patients with like histories and count every death. A design
+that names no `test` options gets the paper's test, which is two-sided: its rejection says that the arms differ, not
+that a treatment is better.
 """
 
 _ROUTERS = (

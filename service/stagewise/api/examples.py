@@ -3,7 +3,7 @@
 from stagewise.registry import demo
 
 BOUNDARIES = {
-    "alpha": 0.05,
+    "alpha": 0.025,
     "information_rates": [0.3, 0.7, 1],
     "boundary": {"family": "spending_obrien_fleming"},
 }
@@ -15,7 +15,7 @@ def _patient(number: int, arm: str, follow_up: float, **times: float) -> dict[st
 
 
 ANALYSIS = {
-    "design": {"model": "illness_death", "time_unit": "months", "stages": 1},
+    "design": {"model": "illness_death", "time_unit": "months", "stages": 1, "test": demo.DESIGN["test"]},
     "patients": [
         _patient(1, "control", 6, progressed=2, dead=6),
         _patient(2, "control", 3.5, dead=3.5),

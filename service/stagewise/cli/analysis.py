@@ -10,6 +10,7 @@ from stagewise.cli.common import (
     AsJson,
     plain_errors,
     print_table,
+    print_test,
     print_warnings,
     read_bytes,
     read_document,
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
     from stagewise.schemas.analysis import StageResult
     from stagewise.schemas.description import Description
     from stagewise.schemas.mapping import FileReport
-    from stagewise.stats import Model
+    from stagewise.schemas.power import SampleSize
+    from stagewise.stats import Design as CheckedDesign
 
 
 def analyze(
@@ -76,8 +78,9 @@ def analyze(
             return
         description = description or describe(test, cohort, stages[-1].tick)
     _print_reading(found.report)
+    print_test(checked, protocol.time_unit)
     _print_stages(stages)
-    _print_endpoints(test.model, stages[-1], description)
+    _print_endpoints(checked, stages[-1], description)
     told = {warning.code for warning in found.report.warnings}
     warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
     print_warnings({w.message: w for w in warnings if w.code not in told}.values())
@@ -116,6 +119,7 @@ def _print_stages(stages: list["StageResult"]) -> None:
             "Cut-off",
             "Patients",
             *stages[0].events,
+            *(f"z {name}" for name in stages[0].z_scores or {}),
             "Statistic",
             "p",
             "Combined",
@@ -129,6 +133,7 @@ def _print_stages(stages: list["StageResult"]) -> None:
                 s.cutoff,
                 s.patients,
                 *s.events.values(),
+                *(s.z_scores or {}).values(),
                 s.statistic,
                 s.p_value,
                 s.combined_statistic,
@@ -143,52 +148,82 @@ def _print_stages(stages: list["StageResult"]) -> None:
         typer.echo(f"Overall p-value: {overall:.5g}")
 
 
-def _print_endpoints(model: "Model", stage: "StageResult", description: "Description") -> None:
+def _print_endpoints(design: "CheckedDesign", stage: "StageResult", description: "Description") -> None:
     from stagewise.reports import formats, wording
 
     for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True):
-        shown = (
-            f"a difference is shown at stage {claim.stage}" if claim.rejected else "no difference is shown"
-        )
-        typer.echo(f"{claim.endpoint}, by closed testing: {shown}")
+        typer.echo(f"{claim.endpoint}, by closed testing: {wording.verdict(design, claim)}")
         for direction, score in zip(stage.directions, stage.score, strict=True):
             if direction.endpoint == claim.endpoint:
                 typer.echo(f"  Score {score:+.2f}: {direction.reading}")
         for arm in endpoint.arms[1:]:
             ratio = f" Hazard ratio {formats.ratio(arm)}." if arm.interval else ""
-            typer.echo(f"  Ordinary analysis, not adjusted: {wording.ordinary(model, endpoint, arm)}{ratio}")
+            reading = wording.ordinary(design.test.model, endpoint, arm)
+            typer.echo(f"  Ordinary analysis, not adjusted: {reading}{ratio}")
 
 
 def plan(
     file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/sample-size.")], as_json: AsJson = False
 ) -> None:
     """Find the sample size for a design."""
+    from stagewise.compute.design import to_design
     from stagewise.compute.documents import parse
     from stagewise.compute.sample_size import compute_sample_size
     from stagewise.schemas.power import SampleSizeRequest
 
     with plain_errors():
         limits = read_settings()
-        size = compute_sample_size(parse(SampleSizeRequest, read_document(file, limits)), limits)
+        request = parse(SampleSizeRequest, read_document(file, limits))
+        size = compute_sample_size(request, limits)
     if as_json:
         typer.echo(size.model_dump_json(indent=1))
         return
+    print_test(to_design(request.design, limits), request.design.time_unit)
     typer.echo(
         f"{size.patients} patients ({' + '.join(map(str, size.patients_per_arm))}) give a power of {size.power:.4f}"
     )
     typer.echo(f"Expected: {size.expected_patients:.1f} patients, duration {size.expected_duration:.4g}\n")
+    z_names = [f"z {name}" for name in size.stages[0].z_scores or {}]
     print_table(
         "Expected at each look",
-        ["Stage", "Time", "Patients", *size.stages[0].events, "Rejects", "Futile"],
+        ["Stage", "Time", "Patients", *size.stages[0].events, *z_names, "Rejects", "Futile"],
         [
-            [s.number, s.time, s.patients, *s.events.values(), s.reject_probability, s.futility_probability]
+            [
+                s.number,
+                s.time,
+                s.patients,
+                *s.events.values(),
+                *(s.z_scores or {}).values(),
+                s.reject_probability,
+                s.futility_probability,
+            ]
             for s in size.stages
         ],
     )
     tests = {"All endpoints": size, **{f"{name} alone": own for name, own in size.single_endpoint.items()}}
+    others = {"Simes's rule": size.simes, "Best weights": size.best_weights}
+    tests |= {name: other for name, other in others.items() if other}
     rows = [
         [name, *([s.patients, s.accrual_duration, s.follow_up] if s else [None] * 3)]
         for name, s in tests.items()
     ]
     print_table("Size by test", ["Test", "Patients", "Accrual", "Follow-up"], rows)
+    _print_best_weights(size, request.design.time_unit)
     print_warnings(size.warnings)
+
+
+def _print_best_weights(size: "SampleSize", unit: str) -> None:
+    from stagewise.reports.vocabulary import weights
+
+    if (best := size.best_weights) is None:
+        return
+    change: float
+    if best.patients_saved:
+        change, amount = best.patients_saved, f"{abs(best.patients_saved)} patients"
+    else:
+        change, amount = best.follow_up_saved, f"{abs(best.follow_up_saved):.3g} {unit} of follow-up"
+    effect = f"{'save' if change > 0 else 'cost'} {amount}" if change else "save nothing"
+    typer.echo(
+        f"The best endpoint weights are {weights(best.endpoint_weights)}. They would {effect}, if the assumptions "
+        "hold. Simes's rule loses less when they do not."
+    )

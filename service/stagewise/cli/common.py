@@ -18,6 +18,7 @@ from stagewise.settings import Limits, Settings
 
 if TYPE_CHECKING:
     from stagewise.schemas.common import Caution
+    from stagewise.stats import Design
 
 REFUSED = 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, as the API would.")]
@@ -90,6 +91,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         )
     console = Console()
     Console(width=None if console.is_terminal else 200).print(table)
+
+
+def print_test(design: "Design", unit: str) -> None:
+    from stagewise.reports.vocabulary import options
+
+    for heading, text in options(design, unit).items():
+        typer.echo(f"{heading}: {text}")
+    typer.echo()
 
 
 def print_warnings(warnings: Iterable["Caution"]) -> None:

@@ -9,6 +9,7 @@ from stagewise.cli.common import (
     AsJson,
     plain_errors,
     print_table,
+    print_test,
     print_warnings,
     progress_bar,
     read_document,
@@ -27,6 +28,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Simulate a design on this machine."""
+    from stagewise.compute.design import to_design
     from stagewise.compute.documents import parse
     from stagewise.compute.simulation import simulation_result, to_simulation
     from stagewise.schemas.simulation import SimulationRequest
@@ -40,6 +42,7 @@ def simulate(
     if as_json:
         typer.echo(result.model_dump_json(indent=1))
         return
+    print_test(to_design(request.design, limits), request.design.time_unit)
     typer.echo(f"Rejection rate {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
     typer.echo(f"{result.runs} runs, seed {result.seed}, Stagewise {result.software_version}\n")
     print_table(

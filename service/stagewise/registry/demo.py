@@ -32,9 +32,10 @@ DESIGN: dict[str, Any] = {
     "model": "illness_death",
     "arms": ["control", "experimental"],
     "time_unit": "months",
-    "alpha": 0.05,
+    "alpha": 0.025,
     "stages": 2,
     "boundary": {"family": "obrien_fleming"},
+    "test": {"alternative": "benefit", "compare": "history", "unknown_state": "separate"},
 }
 # The lung cancer case study of the method's paper.
 ASSUMPTIONS: dict[str, Any] = {
@@ -49,7 +50,7 @@ PLAN: dict[str, Any] = {
     "accrual": {"rate": 20, "duration": 24},
     "looks": [{"date": INTERIM}, {"after_accrual": 12}],
 }
-RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 18, "step": 3}
+RULE = {"target_power": 0.9, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 18, "step": 3}
 # A reserved name that exists nowhere, told only of a trial that has ended.
 WEBHOOK_HOST = "ctms.invalid"
 WEBHOOK = {"url": f"https://{WEBHOOK_HOST}/stagewise", "events": ["stage.recorded"], "trials": [FINISHED]}

@@ -1,7 +1,7 @@
 """What goes into a report, gathered from the registry or from a file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,17 @@ from stagewise.schemas.mapping import FileReport
 from stagewise.schemas.trials import Protocol, RecordedStage
 from stagewise.settings import Settings
 from stagewise.stats.event_counts import pooled_events
+from stagewise.terms import Correction
+
+# An earlier stage's p-value is part of this decision, and so is any warning about it.
+_CARRIED = (
+    "sparse_stage",
+    "singular_covariance",
+    "component_left_out",
+    "no_information",
+    "empty_arm",
+    "earlier_stage_changed",
+)
 
 
 @dataclass(frozen=True)
@@ -32,12 +43,17 @@ class Quality:
     unknown_state_patients: int
     unknown_state_events: int
     revised: dict[str, int] | None
+    corrections: dict[Correction, int]
     warnings: list[Caution]
 
     @property
     def has_findings(self) -> bool:
         return bool(
-            self.stale or self.unknown_state_patients or self.warnings or any((self.revised or {}).values())
+            self.stale
+            or self.unknown_state_patients
+            or self.corrections
+            or self.warnings
+            or any((self.revised or {}).values())
         )
 
 
@@ -69,6 +85,8 @@ def open_report(trial: OpenTrial, number: int) -> OpenReport:
     progress, design = _progress(trial, stages_up_to(trial, number)), trial.design
     description = describe(design.test, progress.cohort, progress.stages[-1].tick, pooled=True)
     quality = _quality(progress, trial.settings)
+    # Whether an arm was changed would tell a blinded sender which arm had been stored.
+    quality = replace(quality, corrections={k: n for k, n in quality.corrections.items() if k != "arm"})
     return OpenReport(
         trial.protocol, design.test.model, number, design.sequential.stages, description, quality
     )
@@ -103,12 +121,11 @@ def _described(progress: Progress, of_file: Sequence[Caution] = ()) -> tuple[Des
     """The warnings leave out what the page says elsewhere: under the decision, and under data quality."""
     *earlier, stage = progress.stages
     description = describe(progress.design.test, progress.cohort, stage.tick)
-    # An earlier stage's p-value is part of this decision, and so is any warning about it.
     carried = [
         warning.model_copy(update={"message": f"At stage {s.number}: {warning.message}"})
         for s in earlier
         for warning in s.warnings
-        if warning.code in ("sparse_stage", "singular_covariance", "no_information", "empty_arm")
+        if warning.code in _CARRIED
     ]
     elsewhere = {"no_direction", *(warning.code for warning in progress.cohort.warnings())}
     found = {w.message: w for w in [*stage.warnings, *carried, *description.warnings, *of_file]}
@@ -129,5 +146,6 @@ def _quality(progress: Progress, settings: Settings) -> Quality:
         unknown_state_patients=stage.unknown_state.patients,
         unknown_state_events=stage.unknown_state.later_events,
         revised=revised,
+        corrections=stage.corrections,
         warnings=cohort.warnings(stage.tick),
     )

@@ -2,6 +2,7 @@
 
 from datetime import UTC, date, datetime
 
+from stagewise.reports.vocabulary import SCALES
 from stagewise.schemas.description import EndpointOnArm, OnArm
 from stagewise.schemas.design import Design, TransitionWeight
 from stagewise.schemas.plan import Look, Plan
@@ -31,6 +32,10 @@ def p_value(value: float | None) -> str:
 
 def _plain(value: float | None) -> str:
     return f"{value:.6f}" if value is not None and value < 1e-4 else number(value)
+
+
+def z_score(value: float | None) -> str:
+    return ABSENT if value is None else f"{value:.2f}"
 
 
 def percent(share: float) -> str:
@@ -86,8 +91,7 @@ def bounds(design: Design) -> str:
     name = _FAMILIES[boundary.family.removeprefix("spending_")]
     spends = " spending" if boundary.family.startswith("spending_") else ""
     given = "".join(f", {key} {value}" for key, value in boundary if key != "family" and value is not None)
-    combination = "Fisher's product" if design.combination == "fisher" else "inverse normal combination"
-    return f"{name}{spends}{given}; {combination}"
+    return f"{name}{spends}{given}; {SCALES[design.combination].name}"
 
 
 def weight(value: TransitionWeight) -> str:

@@ -1,4 +1,7 @@
-"""The result in plain words. Nothing here may call a rejection a benefit, or a component an ordinary effect."""
+"""The result in plain words.
+
+Nothing here may call a two-sided rejection a benefit, or a component an ordinary effect.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 from stagewise import stats
 from stagewise.compute.inference import AMOUNTS, conditions, direction_of
 from stagewise.reports.formats import ratio
+from stagewise.reports.vocabulary import aim, level
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.description import Description, EndpointDescription, EndpointOnArm
 from stagewise.schemas.inference import ComponentDirection, EndpointClaim
@@ -24,9 +28,9 @@ class Passage(NamedTuple):
 
 
 def decision(design: stats.Design, stages: Sequence[StageResult], description: Description) -> Passage:
-    stage, alpha = stages[-1], f"{design.sequential.alpha * 100:g}%"
+    stage, finding = stages[-1], aim(design).finding
     if stage.decision == "reject":
-        return Passage("The arms differ.", " ".join(_rejection(design, stages, description, alpha)))
+        return Passage(aim(design).shown, " ".join(_rejection(design, stages, description)))
     if stage.decision == "stop_for_futility":
         force = (
             "It is binding: the trial must stop."
@@ -34,32 +38,42 @@ def decision(design: stats.Design, stages: Sequence[StageResult], description: D
             else "It is not binding: the committee may let the trial go on."
         )
         return Passage(
-            "Stop for futility.", f"The evidence of a difference is below the futility bound. {force}"
+            "Stop for futility.", f"The evidence of a {finding} is below the futility bound. {force}"
         )
     if stage.decision == "not_rejected":
         return Passage(
-            "No difference was shown.",
-            f"The last stage did not reach its bound, at the {alpha} level. That does not show the arms to be alike.",
+            f"No {finding} was shown.",
+            f"The last stage did not reach its bound, at the {level(design)} level. "
+            "That does not show the arms to be alike.",
         )
     return Passage(
         "The trial continues.",
         f"Stage {stage.number} of {design.sequential.stages} did not reach its bound for rejection, and no futility "
-        "bound stops the trial. The test has not shown a difference between the arms so far.",
+        f"bound stops the trial. The test has not shown a {finding} so far, at the {level(design)} level.",
     )
 
 
 def _rejection(
-    design: stats.Design, stages: Sequence[StageResult], description: Description, alpha: str
+    design: stats.Design, stages: Sequence[StageResult], description: Description
 ) -> Iterator[str]:
     stage, first = stages[-1], next(s.number for s in stages if s.decision == "reject")
-    yield f"The hypothesis of no difference was rejected at stage {first}, at the {alpha} level."
+    test, finding = design.test, aim(design).finding
+    of = f" of {test.arms[1]} over {test.arms[0]}" if test.is_one_sided else ""
+    yield f"The hypothesis of no {finding}{of} was rejected at stage {first}, at the {level(design)} level."
     claimed = [
-        _claim(design.test, claim, endpoint, first)
+        _claim(test, claim, endpoint, first)
         for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True)
         if claim.rejected
     ]
     where = f"is shown for {' and for '.join(claimed)}" if claimed else "cannot be pinned on any one endpoint"
-    yield f"The difference {where}. The test has no direction: a rejection alone does not mean a benefit."
+    yield f"The {finding} {where}."
+    if test.is_one_sided:
+        partial = (c.endpoint for c in stage.endpoints if c.rejected and conditions(test, c.endpoint))
+        yield from (
+            f"That is the test's {name} component, not the ordinary {name} effect." for name in partial
+        )
+    if not test.is_one_sided or test.df > 1:
+        yield aim(design).caveat
     if any(warning.code == "markov_doubt" for warning in description.warnings):
         yield "The data speak against the test's Markov assumption, so that level may not hold; see the warnings."
     if stage.number < design.sequential.stages and (open_still := _still_open(stage)):
@@ -82,6 +96,11 @@ def _claim(test: stats.LogRank, claim: EndpointClaim, endpoint: EndpointDescript
     parts = [*conditions(test, claim.endpoint).values(), f"{AMOUNTS[found.direction]} events on {found.arm}"]
     but = "; the ordinary analysis points the other way" if _is_opposed(found, endpoint, arm) else ""
     return f"{name} ({', '.join(parts)}{but})"
+
+
+def verdict(design: stats.Design, claim: EndpointClaim) -> str:
+    finding = aim(design).finding
+    return f"a {finding} is shown at stage {claim.stage}" if claim.rejected else f"no {finding} is shown"
 
 
 def not_shown(stage: StageResult, claim: EndpointClaim) -> str:
@@ -120,23 +139,27 @@ def ordinary(model: stats.Model, endpoint: EndpointDescription, arm: EndpointOnA
 def callouts(test: stats.LogRank, stage: StageResult, description: Description) -> Iterator[Passage]:
     """What a reader of the decision alone would miss: signs of harm, and components that could be misread."""
     directions = {(found.endpoint, found.arm): found for found in stage.directions}
-    for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True):
+    for e, (claim, endpoint) in enumerate(zip(stage.endpoints, description.endpoints, strict=True)):
         name, given = claim.endpoint, conditions(test, claim.endpoint)
         for arm in endpoint.arms[1:]:
-            is_worse = arm.interval is not None and arm.interval[0] > 1
+            is_worse = _is_worse(arm, more_is_better=e in test.good_endpoints)
             matters = bool(given) and (claim.rejected or _is_clear(arm))
             misleads = matters and _is_opposed(directions[name, arm.arm], endpoint, arm)
             headline = [ordinary(test.model, endpoint, arm)]
             text = [f"From entry and over all patients, the descriptive hazard ratio is {ratio(arm)}."]
             if is_worse:
-                text.append(
-                    "If these events are bad for patients, that is a sign of harm, whatever the decision."
-                )
+                # Only a one-sided design says which direction is the good one.
+                that = "That" if test.is_one_sided else "If these events are bad for patients, that"
+                text.append(f"{that} is a sign of harm, whatever the decision.")
             if misleads:
                 headline.append(f"The test's {name} component is not the effect on {name}.")
                 text += ["The component points the other way.", *(_WHY[reason] for reason in given)]
             if is_worse or misleads:
                 yield Passage(" ".join(headline), " ".join(text))
+
+
+def _is_worse(arm: EndpointOnArm, *, more_is_better: bool) -> bool:
+    return arm.interval is not None and (arm.interval[1] < 1 if more_is_better else arm.interval[0] > 1)
 
 
 def _is_clear(arm: EndpointOnArm) -> bool:

@@ -20,8 +20,9 @@ router = guarded_router("", "Computation")
 def boundaries(body: Annotated[SequentialDesign, example(examples.BOUNDARIES)], call: Called) -> Boundaries:
     """The critical values of a sequential design.
 
-    They are one-sided bounds at `alpha` on the combination of the stages' p-values. Each p-value comes from a
-    chi-square statistic, so the test itself has no direction.
+    They bound the combination of the stages' p-values, at `alpha`. The stage test decides whether that level is
+    one-sided (`benefit`) or two-sided (`difference`, the paper's test), so a two-sided 0.05 stands beside a
+    one-sided 0.025.
     """
     return compute_boundaries(body, call.settings)
 
@@ -31,8 +32,9 @@ def analyse(body: Annotated[AnalysisRequest, example(examples.ANALYSIS)], call: 
     """The multi-state log-rank test on the patients given, one stage for each cut-off.
 
     A stage's p-value tests the increment in the score since the cut-off before. A negative component means
-    fewer events than expected on that arm, among patients in the same state. A harmful treatment rejects too,
-    so read `directions`.
+    fewer events than expected on that arm, among patients in the same state or, with `history`, with like
+    histories. With `benefit` only a better experimental arm rejects, and `z_scores` gives each endpoint's evidence.
+    With the default, `difference`, a harmful treatment rejects too, so read `directions`.
     """
     return run_analysis(body, call.settings)
 
@@ -51,10 +53,10 @@ def describe(body: Annotated[DescriptionRequest, example(examples.ANALYSIS)], ca
 def check_markov(
     body: Annotated[DescriptionRequest, example(examples.HISTORICAL)], call: Called
 ) -> MarkovChecks:
-    """Check the assumption on which the test rests: that a hazard depends on the state and the time since entry,
-    and not on when the patient came to that state.
+    """Check the assumption on which `compare: state` rests: that a hazard depends on the state and the time since
+    entry, and not on when the patient came to that state.
 
     Use it on historical data before designing a trial; the patients need no arms. A small p-value speaks against
-    the assumption. A large one does not prove it.
+    the assumption. A large one does not prove it. With `compare: history` the checks inform and never warn.
     """
     return run_markov_checks(body, call.settings)

@@ -41,7 +41,8 @@ def sample_size(
 ) -> SampleSize:
     """The fewest patients, the shortest accrual or the shortest follow-up that reaches a power.
 
-    Compare `single_endpoint`: the joint test is not always the cheaper choice.
+    Compare `single_endpoint`: the joint test is not always the cheaper choice. With `benefit`, `best_weights`
+    gives the endpoint weights that need the smallest trial under the assumptions, and what they would save.
     """
     return compute_sample_size(body, call.settings)
 

@@ -27,6 +27,9 @@ def record_stage(
     Stages come in order, at rising cut-offs that are not in the future, while the trial runs, once every
     patient in the cut has an arm and each endpoint has `min_events` new events. The same request again returns
     the stored stage.
+
+    What was reported late counts in this stage. What was taken back since the stage before does not; `corrections`
+    counts it by kind.
     """
 
     def record(trial: OpenTrial) -> RecordedStage:

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from stagewise import stats
 from stagewise.compute.inference import conditions
 from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, shortened, single_axes
+from stagewise.reports.vocabulary import scale
 from stagewise.schemas.analysis import StageResult
-from stagewise.schemas.inference import Ellipse
+from stagewise.schemas.inference import BoundaryLine, Ellipse
 
 _REJECTS = "#f8e6e1"
 MOST_PAIRS = 6
@@ -26,6 +27,45 @@ def pairs_to_show(stage: StageResult) -> list[Ellipse]:
         return float(np.array(ellipse.point) @ np.linalg.solve(covariance, ellipse.point))
 
     return sorted(sorted(ellipses, key=distance)[-MOST_PAIRS:], key=lambda ellipse: ellipse.components)
+
+
+def lines_to_show(stage: StageResult) -> list[BoundaryLine]:
+    """All of them if they are few; else those of the largest z-scores."""
+    largest = sorted(stage.rejection_region.lines, key=lambda line: sum(line.point))[-MOST_PAIRS:]
+    return sorted(largest, key=lambda line: line.components)
+
+
+@as_svg
+def line_figure(test: stats.LogRank, line: BoundaryLine) -> Figure:
+    """A one-sided boundary: Simes's steps, or the straight line of a weighted sum."""
+    figure, axes = single_axes(3.7, 3.2)
+    _frame(axes)
+    vertices = np.array(line.vertices)
+    corners = vertices[1:-1] if len(vertices) > 2 else vertices.mean(axis=0)
+    in_view = [0, *line.point, *corners.flat]
+    margin = max(1.2, 0.15 * np.ptp(in_view))
+    view = min(in_view) - margin, max(in_view) + margin
+    # The boundary has no ends, so both are drawn on until they are out of view.
+    vertices[[0, -1]] += 10 * (vertices[[0, -1]] - vertices[[1, -2]])
+    below = vertices[[-1, 0]] - np.ptp(vertices)
+    axes.add_patch(patches.Polygon([*vertices, *below], fc="white", ec=ALERT, lw=1.3))
+    axes.axhline(0, color=MUTED, lw=0.5)
+    _mark(axes, *line.point)
+    across, up = (_axis_label(test, component) for component in line.components)
+    axes.set(xlim=view, ylim=view, xlabel=across, ylabel=up)
+    return figure
+
+
+@as_svg
+def threshold_figure(test: stats.LogRank, z_score: float, needed: float) -> Figure:
+    """With one endpoint, a one-sided boundary is one point."""
+    figure, axes = single_axes(3.7, 1.3)
+    _frame(axes)
+    low, high = min(0, z_score, needed) - 1.2, max(0, z_score, needed) + 1.2
+    axes.axvspan(low - 1, needed, fc="white", ec=ALERT, lw=1.3)
+    _mark(axes, z_score, 0)
+    axes.set(xlim=(low, high), ylim=(-1, 1), yticks=[], xlabel=_axis_label(test, 0))
+    return figure
 
 
 @as_svg
@@ -77,9 +117,11 @@ def _axis_label(test: stats.LogRank, component: int) -> str:
     other = control if len(arms) == 1 else "the others"
     name = shortened(test.model.endpoints, 14)[endpoint]
     given = conditions(test, test.model.endpoints[endpoint])
-    score = "weighted score" if "weights" in given else "score"
-    score += ", within the same state" if "state" in given else ""
-    return f"← favours {arms[arm]}  |  favours {other} →\n{name} {score}"
+    score = ("weighted " if "weights" in given else "") + ("z-score" if test.is_one_sided else "score")
+    if "state" in given:
+        score += ", within like histories" if test.compare == "history" else ", within the same state"
+    left, right = (other, arms[arm]) if test.is_one_sided else (arms[arm], other)
+    return f"← favours {left}  |  favours {right} →\n{name} {score}"
 
 
 @as_svg
@@ -99,6 +141,6 @@ def combination_figure(design: stats.Design, stages: Sequence[StageResult]) -> F
     axes.plot(numbers[: len(stages)], evidence, "o-", color=INK, lw=1, markersize=7, markeredgecolor="white")
     axes.update_datalim([(1, 0)])
     axes.margins(y=0.1)
-    label = "-log10 of the product of p-values" if is_fisher else "Combined z-score"
+    label = scale(design).axis
     axes.set(xticks=numbers, xlim=(0.5, combination.stages + 0.5), xlabel="Stage", ylabel=label)
     return figure

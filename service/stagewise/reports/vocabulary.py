@@ -1,0 +1,132 @@
+"""The words that follow from a design's options, for the reports and the command line. None depends on a result."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from stagewise import stats
+from stagewise.terms import Alternative, Correction, Method, UnknownState
+
+
+class Aim(NamedTuple):
+    """What a rejection shows. Only a one-sided test may speak of a benefit."""
+
+    finding: str
+    sides: str
+    shown: str
+    caveat: str
+    direction: str
+
+
+class Scale(NamedTuple):
+    """How the stages are combined, and which side of its bound rejects."""
+
+    name: str
+    statistic: str
+    rejects: str
+    axis: str
+
+
+AIMS: dict[Alternative, Aim] = {
+    "difference": Aim(
+        finding="difference",
+        sides="two-sided",
+        shown="The arms differ.",
+        caveat="The test has no direction: a rejection alone does not mean a benefit.",
+        direction="in any direction",
+    ),
+    "benefit": Aim(
+        finding="benefit",
+        sides="one-sided",
+        shown="A benefit is shown.",
+        caveat="A benefit on one endpoint does not rule out harm on another.",
+        direction="in favour of the experimental arm",
+    ),
+}
+SCALES: dict[Method, Scale] = {
+    "inverse_normal": Scale("inverse normal combination", "Combined z-score", "above", "Combined z-score"),
+    "fisher": Scale("Fisher's product", "Product of p-values", "below", "-log10 of the product of p-values"),
+}
+AFTER_UNKNOWN: dict[UnknownState, str] = {
+    "censor": "that the test leaves out",
+    "carry_forward": "that the test counts",
+    "separate": "that the test counts only if they are final, as death is, and only for endpoints of final states",
+}
+_UNKNOWN_RULES: dict[UnknownState, str] = {
+    "censor": "Censored at the last assessment",
+    "carry_forward": "The last known state is carried forward",
+    "separate": "Followed in risk sets of their own, for endpoints of final states only, and censored for the others",
+}
+_CORRECTIONS: dict[Correction, str] = {
+    "deleted": "patient deleted",
+    "arm": "arm changed",
+    "stratum": "stratum changed",
+    "entry": "entry changed",
+    "initial_state": "initial state changed",
+    "event_withdrawn": "event withdrawn",
+    "event_moved": "event moved",
+    "follow_up_shortened": "follow-up shortened",
+}
+
+
+def aim(design: stats.Design) -> Aim:
+    return AIMS[design.test.alternative]
+
+
+def scale(design: stats.Design) -> Scale:
+    return SCALES[design.sequential.combination.method]
+
+
+def level(design: stats.Design) -> str:
+    return f"{aim(design).sides} {design.sequential.alpha * 100:g}%"
+
+
+def corrections(counts: Mapping[Correction, int]) -> str:
+    return "; ".join(f"{words}: {counts[kind]}" for kind, words in _CORRECTIONS.items() if counts.get(kind))
+
+
+def weights(by_endpoint: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {weight:.3g}" for name, weight in by_endpoint.items())
+
+
+def joint_rule(test: stats.LogRank) -> str:
+    """How a stage's components give one p-value."""
+    if not test.is_one_sided:
+        return "the chi-square test"
+    if test.df == 1:
+        return "the endpoint's z-score"
+    if not test.endpoint_weights:
+        return "Simes's rule"
+    given = dict(zip(test.model.endpoints, test.endpoint_weights, strict=True))
+    return f"a weighted sum of the z-scores ({weights(given)})"
+
+
+def better(test: stats.LogRank) -> str:
+    good = " and ".join(test.model.endpoints[e] for e in test.good_endpoints)
+    if not good:
+        return "Fewer events are taken to be better."
+    others = ", and fewer on the others" if len(set(test.good_endpoints)) < len(test.model.endpoints) else ""
+    return f"More events are taken to be better on {good}{others}."
+
+
+def purpose(design: stats.Design) -> str:
+    test = design.test
+    sought = f"A benefit of {test.arms[1]}" if test.is_one_sided else "A difference between the arms"
+    said = f"{sought}, by {joint_rule(test)}, at the {level(design)} level."
+    return f"{said} {better(test)}" if test.is_one_sided else said
+
+
+def options(design: stats.Design, unit: str) -> dict[str, str]:
+    """The test as a protocol would state it, by heading."""
+    test = design.test
+    compared = "Patients in the same state, at the same time since entry"
+    if test.compare == "history":
+        edges = ", ".join(f"{edge:.5g}" for edge in test.history_breaks)
+        compared = (
+            "Patients with like histories: equally long in the same state, and come to it in the same band of "
+            f"time since entry (edges at {edges} {unit})"
+        )
+    return {
+        "Tested for": purpose(design),
+        "Compared": f"{compared}.",
+        "Patients whose state is unknown": f"{_UNKNOWN_RULES[test.unknown_state]}.",
+    }
