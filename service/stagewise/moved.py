@@ -46,6 +46,7 @@ MOVED = (
     ("stats.describe.transitions", "stats.describe.transitions", "transition_spells=transition_stays"),
     ("stats.notice", "stats.cautions", "Notice=Caution"),
     ("compute.power", "compute.sample_size", "compute_sample_size"),
+    ("stats.stages", "stats.stages", "Claim=Rejection"),
     ("stats.stages", "stats.stage_warnings", "SMALL_ARM small_trial_warnings sparse_warnings"),
 )
 

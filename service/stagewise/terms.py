@@ -25,7 +25,7 @@ Method = Literal["inverse_normal", "fisher"]
 Decision = Literal["continue", "reject", "stop_for_futility", "not_rejected"]
 Zone = Literal["favourable", "promising", "capped", "unfavourable"]
 Extend = Literal["accrual", "follow_up"]
-Unknown = Literal["patients", "accrual_duration", "follow_up"]
+Unknown = Literal["patients", "accrual_duration", "follow_up", "events"]
 Correction = Literal[
     "deleted",
     "arm",

@@ -38,6 +38,7 @@ WarningCode = Literal[
     "trial_stopped",  # The design has stopped the trial, so no further look will run
     # Stages and descriptions
     "after_stop",  # An earlier decision had already stopped the trial
+    "claim_without_information",  # The stage adds no information on a claim
     "component_left_out",  # An endpoint added no variance, and the one-sided test left it out
     "direction_reversed",  # The stages point clearly in opposite directions
     "earlier_stage_changed",  # Corrections would have made the stage before come out clearly otherwise
@@ -46,6 +47,7 @@ WarningCode = Literal[
     "no_direction",  # A rejection says that the arms differ, not which is better
     "no_information",  # The stage holds no information on the arms
     "p_value_capped",  # The p-value was capped below 1 to keep the combination finite
+    "planned_look_not_reached",  # The stage did not wait for the registered plan's event count
     "singular_covariance",  # The covariance increment is not of full rank
     "small_trial",  # An arm is so small that the test is slightly liberal
     "sparse_stage",  # A stage has fewer new events than `min_events`
@@ -59,7 +61,9 @@ WarningCode = Literal[
     "estimate_fallback",  # A hazard with no events or no exposure kept its planning value
     "favours_control",  # The assumed effect favours control
     "history_power",  # Planning slightly overstates the power of `compare: history`
+    "old_patients_do_not_help",  # Longer follow-up of the patients already seen does not help a claim
     "power_above_target",  # No smaller trial leaves room for the looks as planned
+    "target_not_named",  # The design has claims, and the figure is for the multi-state test
     "unweighted_product",  # Fisher's product takes no account of the information rates
     "weights_cost_patients",  # The endpoint weights need a larger trial than Simes's rule
     "count_not_reached",  # Some simulated trials never reached an event count

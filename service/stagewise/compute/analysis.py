@@ -4,6 +4,7 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.compute.cautions import caution, cautions
+from stagewise.compute.claims import claim_results, to_adaptation
 from stagewise.compute.design import to_design
 from stagewise.compute.inference import (
     by_endpoint,
@@ -19,7 +20,13 @@ from stagewise.schemas.calendar import Calendar
 from stagewise.settings import Limits
 
 
-def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: stats.Stage) -> StageResult:
+def stage_result(
+    design: stats.Design,
+    cohort: Cohort,
+    cutoff: float,
+    stage: stats.Stage,
+    adaptation: stats.Adaptation | None = None,
+) -> StageResult:
     test, score = design.test, stage.cumulative.score.tolist()
     warnings = cautions(stage.warnings) + cohort.warnings(cutoff)
     if np.isinf(cutoff) and design.sequential.stages > 1:
@@ -28,6 +35,11 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
             "For a fixed-sample test, set `stages` to 1."
         )
         warnings.append(caution("first_stage_only", message))
+    planned = None
+    if adaptation and stage.number > adaptation.after_stage and design.separated_after(stage.number - 1):
+        planned = cohort.calendar.moment(
+            adaptation.planned_cutoffs[stage.number - adaptation.after_stage - 1]
+        )
     return StageResult(
         number=stage.number,
         cutoff=cohort.calendar.moment(cutoff) if np.isfinite(cutoff) else None,
@@ -62,6 +74,8 @@ def stage_result(design: stats.Design, cohort: Cohort, cutoff: float, stage: sta
             patients=stage.unknown_state_patients, later_events=stage.unknown_state_events
         ),
         warnings=warnings,
+        claims=claim_results(design, stage),
+        planned_cutoff=planned,
     )
 
 
@@ -82,8 +96,9 @@ def analysed(request: AnalysisRequest, limits: Limits) -> tuple[stats.Design, Co
     design = to_design(request.design, limits)
     cohort = to_cohort(request.patients, design.test, request.design.time_unit, limits)
     cutoffs = to_cutoffs(request, design, cohort.calendar)
-    stages = zip(cutoffs, stats.analyse(design, cohort.histories, cutoffs), strict=True)
-    return design, cohort, [stage_result(design, cohort, *pair) for pair in stages]
+    adaptation = to_adaptation(request.adaptation, cohort.calendar) if request.adaptation else None
+    stages = zip(cutoffs, stats.analyse(design, cohort.histories, cutoffs, adaptation), strict=True)
+    return design, cohort, [stage_result(design, cohort, at, stage, adaptation) for at, stage in stages]
 
 
 def run_analysis(request: AnalysisRequest, limits: Limits) -> Analysis:

@@ -33,6 +33,7 @@ from stagewise.stats.describe import cox, markov, risk
 from stagewise.stats.describe.endpoints import describe_endpoint
 from stagewise.stats.describe.occupation import aalen_johansen
 from stagewise.stats.describe.transitions import describe_transitions, jumps_outside
+from stagewise.stats.ordinary import ordinary_cut
 from stagewise.terms import UnknownState
 
 NOT_ADJUSTED = "Descriptive: unweighted, and not adjusted for the sequential design or for multiplicity."
@@ -78,7 +79,7 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
     model, arms, histories = test.model, test.arms, cohort.histories
     if pooled:
         arms, histories = (POOLED,), replace(histories, arm=np.zeros_like(histories.arm))
-    known, to_last_assessment = _in_known_states(test, histories, cutoff), _cut(histories, cutoff, "censor")
+    known = _in_known_states(test, histories, cutoff)
     to_last_contact = _cut(histories, cutoff, "carry_forward")
     marks, checks = _round_times(to_last_contact.end.max(initial=0.0)), _markov_checks(model, known)
     return Description(
@@ -88,7 +89,7 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
         patients=dict(zip(arms, np.bincount(known.arm, minlength=len(arms)).tolist(), strict=True)),
         at_risk_times=marks.tolist(),
         endpoints=[
-            _endpoint(model, e, to_last_contact if model.is_final(e) else to_last_assessment, arms, marks)
+            _endpoint(model, e, ordinary_cut(model, e, histories, cutoff), arms, marks)
             for e in range(len(model.endpoints))
         ],
         transitions=_transitions(model, known, arms),

@@ -1,14 +1,17 @@
 """Checking a design."""
 
 from stagewise import stats
-from stagewise.compute.sequential import to_sequential
+from stagewise.compute.sequential import check_rates, to_sequential
 from stagewise.compute.strata import check_strata
 from stagewise.errors import escape, invalid, within
 from stagewise.schemas.calendar import DAYS
-from stagewise.schemas.design import Design, Preset, StateModel, TransitionWeight
+from stagewise.schemas.design import Claim, Design, Preset, StateModel, TransitionWeight
 from stagewise.settings import Limits
 from stagewise.stats.comparison import HISTORY_BREAKS_IN_MONTHS
 from stagewise.stats.weights import Weight
+
+# Bounds lose their accuracy at much smaller levels.
+_LEAST_SHARE = 0.001
 
 
 def to_design(design: Design, limits: Limits) -> stats.Design:
@@ -39,7 +42,36 @@ def to_design(design: Design, limits: Limits) -> stats.Design:
             history_breaks=_history_breaks(design),
             strata=tuple(design.strata or ()),
         )
-        return stats.Design(test, to_sequential(design, limits))
+        return stats.Design(test, to_sequential(design, limits), _claims(design.claims or [], model))
+
+
+def _claims(claims: list[Claim], model: stats.Model) -> tuple[stats.Claim, ...]:
+    found = []
+    for i, claim in enumerate(claims):
+        with within(f"/claims/{i}"):
+            if claim.joint == (claim.endpoint is not None):
+                raise invalid("", 'Give either an `endpoint` or "joint": true.')
+            if claim.share and claim.share < _LEAST_SHARE:
+                raise invalid("/share", f"A share is 0, or at least {_LEAST_SHARE}. Change it.")
+            if claim.information_rates:
+                check_rates(claim.information_rates)
+            endpoint = None if claim.endpoint is None else find_endpoint(model, claim.endpoint, "/endpoint")
+            found.append(stats.Claim(endpoint, claim.share, tuple(claim.information_rates or ())))
+    return tuple(found)
+
+
+def find_target(design: stats.Design, name: str | None, pointer: str) -> int | None:
+    """The endpoint of the claim that a size or a rule aims at."""
+    if name is None:
+        return None
+    endpoints = design.test.model.endpoints
+    claimed = [endpoints[claim.endpoint] for claim in design.claims if claim.endpoint is not None]
+    if name not in claimed:
+        fix = f"Use one of: {', '.join(claimed)}" if claimed else "Add one to the design's `claims`"
+        raise invalid(
+            pointer, f"The design has no claim on '{name}'. {fix}, or leave this out for the joint test."
+        )
+    return endpoints.index(name)
 
 
 def to_model(model: Preset | StateModel, limits: Limits) -> stats.Model:

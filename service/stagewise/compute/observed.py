@@ -8,9 +8,11 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.assumptions import from_assumptions, to_assumptions
 from stagewise.compute.cautions import caution
+from stagewise.compute.claims import contribution_of
 from stagewise.compute.interim import conditional_power_from, describe_estimates, recalculation_from
 from stagewise.compute.patients import Cohort
-from stagewise.compute.plan import plan_calendar
+from stagewise.compute.plan import PlanCalendar, plan_calendar
+from stagewise.compute.plan_change import Registered
 from stagewise.compute.power import Scenario, to_scenario
 from stagewise.errors import invalid
 from stagewise.schemas.analysis import StageResult
@@ -23,6 +25,7 @@ from stagewise.schemas.trials import Protocol
 from stagewise.settings import Settings
 from stagewise.stats.event_counts import resumable
 from stagewise.stats.planning import hazards
+from stagewise.stats.planning.claims import ClaimsOutlook, observed_ordinary
 from stagewise.stats.planning.estimates import Estimates, as_estimated, estimate
 from stagewise.stats.planning.observed import ObservedOutlook
 from stagewise.stats.planning.power import Interim
@@ -36,6 +39,7 @@ class Progress:
     design: stats.Design
     cohort: Cohort
     stages: Sequence[StageResult]
+    changed_after: int | None = None  # The stage after which the registered plan was first changed.
 
 
 @dataclass(frozen=True)
@@ -45,16 +49,17 @@ class Setting:
     interim: Interim
     basis: Basis
     warnings: list[Caution]
+    claims: ClaimsOutlook | None = None
 
 
 def observed_conditional_power(setting: Setting) -> TrialConditionalPower:
-    found = conditional_power_from(setting.scenario, setting.outlook, setting.interim)
+    found = conditional_power_from(setting.scenario, setting.outlook, setting.interim, setting.claims)
     found.warnings.extend(setting.warnings)
     return TrialConditionalPower(**dict(found), **dict(setting.basis))
 
 
 def observed_recalculation(setting: Setting, rule: Rule) -> TrialRecalculation:
-    found = recalculation_from(setting.scenario, setting.outlook, setting.interim, rule)
+    found = recalculation_from(setting.scenario, setting.outlook, setting.interim, rule, setting.claims)
     found.warnings.extend(setting.warnings)
     return TrialRecalculation(**dict(found), **dict(setting.basis), assessment=0)
 
@@ -88,7 +93,23 @@ def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settin
         patients_going_on=len(outlook.going_on),
         patients_lost=len(outlook.lost),
     )
-    return Setting(scenario, outlook, interim, basis, warnings)
+    return Setting(scenario, outlook, interim, basis, warnings, _claims(progress, plan, outlook, on_plan))
+
+
+def _claims(
+    progress: Progress, plan: Plan, joint: ObservedOutlook, on_plan: PlanCalendar
+) -> ClaimsOutlook | None:
+    design, stages, histories = progress.design, progress.stages, progress.cohort.histories
+    if design.procedure is None:
+        return None
+    known = on_plan.shift(stats.cut(histories, stages[-1].tick, "carry_forward").histories)
+    z, done, separation = tuple(contribution_of(stage).z for stage in stages), len(stages), None
+    first, after = progress.protocol.plan, min(progress.changed_after or done, done)
+    if first and design.separated_after(done) and (plan != first or after < done):
+        registered = Registered(design, first, progress.protocol.design.time_unit)
+        registered.check_growth(plan, done)
+        separation = registered.separation(after, stages, histories, on_plan)
+    return ClaimsOutlook(design.procedure, joint, observed_ordinary(joint, known), z, joint.time, separation)
 
 
 def _assumptions(

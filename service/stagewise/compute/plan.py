@@ -6,7 +6,7 @@ from datetime import date
 
 from stagewise import stats
 from stagewise.compute.assumptions import by_piece
-from stagewise.compute.design import find_endpoint
+from stagewise.compute.design import find_endpoint, find_target
 from stagewise.errors import escape, invalid, within
 from stagewise.schemas.calendar import DAYS, Calendar, Clock, TimeUnit, tick
 from stagewise.schemas.plan import Accrual, Look, Plan, Rule
@@ -15,8 +15,12 @@ from stagewise.stats.planning import recalculation, schedule
 from stagewise.terms import Unknown
 
 
-def to_rule(rule: Rule) -> recalculation.Rule:
-    return recalculation.Rule(**dict(rule))
+def to_rule(rule: Rule, design: stats.Design | None = None) -> recalculation.Rule:
+    """A rule with a `target` needs the design."""
+    if design is None and rule.target is not None:
+        raise invalid("/rule/target", "The rule aims at a claim. Give the design too.")
+    target = find_target(design, rule.target, "/rule/target") if design else None
+    return replace(recalculation.Rule(**rule.model_dump(exclude={"target"})), target=target)
 
 
 def to_plan(
@@ -31,7 +35,7 @@ def to_plan(
             raise invalid("/looks", f"The design has {stages} stage(s). Give one look for each.")
         with within("/accrual"):
             accrual = _accrual(plan.accrual, unknown)
-            if unknown in (None, "follow_up") and accrual.patients > limits.max_patients + 0.5:
+            if unknown in (None, "follow_up", "events") and accrual.patients > limits.max_patients + 0.5:
                 raise invalid(
                     "", f"This accrues more than the limit of {limits.max_patients} patients. Lower it."
                 )
@@ -118,6 +122,14 @@ def date_at(start: date | None, unit: TimeUnit, time: float) -> date | None:
         return None
     day = Calendar("dates", unit).moment(tick(start) + math.ceil(time * DAYS[unit] - 1e-6))
     return day if isinstance(day, date) else None
+
+
+def fixed_tick(
+    plan: Plan, planned: schedule.Plan, look: schedule.AtTime | schedule.AfterAccrual, unit: TimeUnit
+) -> float:
+    """When a look at a fixed time falls due, on the trial's calendar. `planned` is `plan` after `to_plan`."""
+    time = schedule.fixed_time(look, planned.accrual)
+    return tick(date_at(plan.start, unit, time) or time)
 
 
 def from_plan(new: schedule.Plan, old: Plan, model: stats.Model, unit: TimeUnit, kept: int = 0) -> Plan:

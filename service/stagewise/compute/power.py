@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from stagewise import stats
 from stagewise.compute.assumptions import to_assumptions
 from stagewise.compute.cautions import cautions
+from stagewise.compute.claim_power import claim_powers, ending_with
 from stagewise.compute.design import to_design
 from stagewise.compute.inference import by_endpoint
 from stagewise.compute.plan import date_at, from_plan, to_plan
@@ -18,6 +19,7 @@ from stagewise.schemas.power import (
 )
 from stagewise.settings import Limits
 from stagewise.stats.planning import hazards, schedule
+from stagewise.stats.planning.claims import ClaimsOutlook, planned_ordinary
 from stagewise.stats.planning.medians import implied_medians
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Projection, project, projection_warnings
@@ -74,13 +76,27 @@ def compute_power(request: PowerRequest, limits: Limits) -> PowerResult:
     return power_of(scenario, PlannedOutlook(scenario.design.test, scenario.assumptions), scenario.plan)
 
 
+def planned_claims(scenario: Scenario, outlook: PlannedOutlook) -> ClaimsOutlook | None:
+    procedure = scenario.design.procedure
+    return (
+        ClaimsOutlook(procedure, outlook, planned_ordinary(outlook.test, outlook.assumptions))
+        if procedure
+        else None
+    )
+
+
 def power_of(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -> PowerResult:
     projection = project(outlook, scenario.design.bounds, plan)
+    claims, powers, ending = planned_claims(scenario, outlook), [], projection.ending
+    if claims:
+        powers = claim_powers(claims, plan.accrual, projection.times.tolist())
+        ending = ending_with(powers, projection)
     return PowerResult(
         power=projection.power,
+        claims=powers,
         stages=scenario.stages(projection),
-        expected_patients=projection.ending @ projection.patients,
-        expected_duration=projection.ending @ projection.times,
+        expected_patients=ending @ projection.patients,
+        expected_duration=ending @ projection.times,
         medians=implied_medians(outlook.test, outlook.assumptions, 10 * projection.times[-1]),
         warnings=scenario.warnings(plan, projection),
     )

@@ -46,13 +46,17 @@ def _information_rates(design: SequentialDesign, limits: Limits) -> tuple[float,
         raise invalid(
             "/stages", f"There are {stages} information rates. Leave out `stages`, or make it agree."
         )
+    check_rates(rates)
+    return tuple(rates)
+
+
+def check_rates(rates: list[float]) -> None:
     if rates[-1] != 1:
-        raise invalid(f"/information_rates/{stages - 1}", "The last information rate must be 1.")
+        raise invalid(f"/information_rates/{len(rates) - 1}", "The last information rate must be 1.")
     if np.diff(rates, prepend=0).min() < _CLOSEST_LOOKS * 0.999:
         raise invalid(
             "/information_rates", f"Each rate must exceed the one before by {_CLOSEST_LOOKS} or more."
         )
-    return tuple(rates)
 
 
 def _boundary(boundary: Boundary) -> stats.Boundary:

@@ -3,11 +3,12 @@
 import json
 
 from stagewise.compute.plan import plan_calendar, to_plan
+from stagewise.compute.plan_change import Registered
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.interim import assessments, trial_conditional_power
-from stagewise.registry.plans import is_stopped, plan_in_force
+from stagewise.registry.plans import check_may_change, is_stopped, plan_in_force
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
@@ -42,6 +43,10 @@ def record_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Adaptatio
     _check_turn(trial, stages, request)
     if request.plan:
         _check_plan(trial, stages, request.plan)
+        check_may_change(trial, len(stages))
+        if trial.protocol.plan and trial.design.separated_after(len(stages)):
+            registered = Registered(trial.design, trial.protocol.plan, trial.protocol.design.time_unit)
+            registered.check_growth(request.plan, len(stages))
         if trial.protocol.assumptions:  # Refuses an event count that is out of reach.
             trial_conditional_power(trial, TrialConditionalPowerRequest(plan=request.plan))
     elif not is_stopped(trial, stages):

@@ -15,7 +15,7 @@ from stagewise.compute.observed import (
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
-from stagewise.registry.plans import plan_in_force
+from stagewise.registry.plans import check_may_change, plan_changed_after, plan_in_force
 from stagewise.registry.stages import data_of_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow
 from stagewise.schemas.adaptations import Assessment
@@ -34,6 +34,7 @@ def trial_conditional_power(trial: OpenTrial, request: TrialConditionalPowerRequ
 def trial_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) -> TrialRecalculation:
     """Its `assessment` is 0 until `store_recalculation` numbers it."""
     setting = _setting(trial, request)
+    check_may_change(trial, len(setting.interim.log_p))
     rule = request.rule or trial.protocol.rule
     if rule is None:
         raise invalid("/rule", "The trial was registered without a rule. Give one here.")
@@ -78,5 +79,5 @@ def _setting(trial: OpenTrial, request: TrialConditionalPowerRequest) -> Setting
     if plan is None:
         raise invalid("/plan", "The trial has no plan. Give one here, or record one in an adaptation.")
     _, cohort = data_of_stage(trial, len(stages))
-    progress = Progress(trial.protocol, trial.design, cohort, stages)
+    progress = Progress(trial.protocol, trial.design, cohort, stages, plan_changed_after(trial))
     return setting_of(progress, plan, request.assumptions, trial.settings)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stagewise.compute.patients import Cohort
-from stagewise.compute.plan import date_at, plan_origin, to_plan
+from stagewise.compute.plan import fixed_tick, plan_origin, to_plan
+from stagewise.compute.plan_change import Registered
 from stagewise.errors import invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.recommendations import recommendations
@@ -14,7 +15,7 @@ from stagewise.schemas.calendar import tick
 from stagewise.schemas.plan import Plan
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import event_ticks, reached_at
-from stagewise.stats.planning.schedule import AtEvents, fixed_time
+from stagewise.stats.planning.schedule import AtEvents
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,12 @@ def timing(trial: OpenTrial, plan: Plan, number: int, cohort: Cohort) -> Timing:
         cutoff = reached_at(event_ticks(trial.design.test, cohort.histories), look.counts)
     else:
         plan_origin(plan, trial.clock)
-        time = fixed_time(look, planned.accrual)
-        cutoff = tick(date_at(plan.start, unit, time) or time)
+        cutoff = fixed_tick(plan, planned, look, unit)
+    first = trial.protocol.plan
+    # It goes by the plan that it is given, so a blinded status learns nothing of a change that is not released.
+    if cutoff is not None and first and plan != first and trial.design.separated_after(number - 1):
+        as_registered = Registered(trial.design, first, unit).look(number, cohort.histories)
+        cutoff = None if as_registered is None else max(cutoff, as_registered)
     if cutoff is None:
         return Timing("not_reached")
     if trial.clock == "dates" or (trial.clock is None and plan.start):

@@ -1,7 +1,7 @@
 """Which plan holds, and whether the trial may go on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from stagewise.errors import Conflict
 from stagewise.registry.access import OpenTrial
@@ -22,6 +22,35 @@ def released_plan(trial: OpenTrial) -> Plan | None:
     return Plan.model_validate_json(released[-1]) if released else trial.protocol.plan
 
 
+def changed_after(registered: Plan | None, adaptations: Iterable[tuple[int, str | None]]) -> int | None:
+    """The stage after which the plan first became another, from each adaptation's stage and stored plan."""
+    stages = (stage for stage, plan in adaptations if plan and Plan.model_validate_json(plan) != registered)
+    return min(stages, default=None)
+
+
+def plan_changed_after(trial: OpenTrial) -> int | None:
+    return changed_after(
+        trial.protocol.plan, ((r.after_stage, r.plan) for r, _ in trial.signed(AdaptationRow))
+    )
+
+
+def check_may_change(trial: OpenTrial, done: int) -> None:
+    if not (claims := " and ".join(trial.design.separated_after(done))):
+        return
+    if trial.protocol.plan is None:
+        raise Conflict(
+            "no-registered-plan",
+            f"The claim on {claims} keeps its level after a change only by the looks of the registered plan, and the "
+            "trial was registered without one. Hold the looks that its protocol fixed.",
+        )
+    if (stage := plan_changed_after(trial)) is not None:
+        raise Conflict(
+            "plan-already-changed",
+            f"The plan was changed after stage {stage}. A second change would cost the claim on {claims} its level, "
+            "since the states of the patients seen so far foretell their events. Keep the plan in force.",
+        )
+
+
 def check_running(trial: OpenTrial, stages: Sequence[RecordedStage]) -> None:
     if len(stages) == trial.design.sequential.stages:
         raise Conflict("trial-ended", "The trial has ended: its last stage is recorded.")
@@ -34,8 +63,8 @@ def check_running(trial: OpenTrial, stages: Sequence[RecordedStage]) -> None:
 
 
 def is_stopped(trial: OpenTrial, stages: Sequence[RecordedStage]) -> bool:
-    """A rejection is overruled once, since it stays; each futility stop is a new one."""
-    if not stages or stages[-1].decision == "continue":
+    """A result is overruled once, since it stays; each futility stop is a new one."""
+    if not stages or not (stages[-1].is_settled or stages[-1].decision == "stop_for_futility"):
         return False
-    stops = [stage.number for stage in stages if stage.decision == "reject"] or [len(stages)]
+    stops = [stage.number for stage in stages if stage.is_settled] or [len(stages)]
     return not any(row.go_on and row.after_stage in stops for row, _ in trial.signed(AdaptationRow))

@@ -16,6 +16,7 @@ PROSE = {
     "/repeated_p_value_reason",
     "/overall_p_value_reason",
     "/rejection_region/reason",
+    "/claims/*/repeated_p_value_reason",
 }
 _DEPENDS_ON_THE_DAY = {"future_date"}
 _AFTER_INTEGRATION = (
@@ -25,6 +26,8 @@ _AFTER_INTEGRATION = (
     "/repeated_p_value",
     "/overall_p_value",
     "/rejection_region/",
+    "/claims/*/critical_value",
+    "/claims/*/repeated_",
 )
 _ABSENT = "(absent)"
 

@@ -4,12 +4,20 @@ from collections.abc import Callable, Sequence
 
 from stagewise import stats
 from stagewise.compute.analysis import stage_result, subtracted_score
-from stagewise.compute.cautions import cautions_about
+from stagewise.compute.cautions import caution, cautions_about
+from stagewise.compute.claims import contribution_of
+from stagewise.compute.plan_change import Change
 from stagewise.registry.baseline import Baseline, baseline_of
 from stagewise.registry.versions import Snapshot
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
 from stagewise.warning_codes import WarningCode
+
+_NOT_REACHED = caution(
+    "planned_look_not_reached",
+    "The registered plan's own patients have not had the events of its look, so the separated claims count them up "
+    "to this stage's cut-off. If that was chosen with the interim result in mind, their level may be slightly raised.",
+)
 
 
 def compute_stage(
@@ -19,16 +27,30 @@ def compute_stage(
     patients: Snapshot,
     earlier: Sequence[StageResult],
     patients_before: Callable[[], Snapshot],
+    change: Change | None = None,
 ) -> StageResult:
     """`patients_before` loads the patients as they stood at the stage before, if there is one."""
+    histories, adaptation, planned = patients.cohort.histories, None, None
+    if change:
+        planned = change.planned_look(earlier, histories)
+        cutoffs = [
+            *(s.planned_tick for s in earlier[change.after_stage :]),
+            cutoff if planned is None else planned,
+        ]
+        adaptation = stats.Adaptation(change.after_stage, change.registered.patients, tuple(cutoffs))
     baseline = RULES[rules](design, patients, earlier, patients_before)
     recorded = [stage.as_score() for stage in earlier]
     subtracted = [*map(subtracted_score, earlier[1:]), *recorded[-1:]]
     if baseline and baseline.corrections:
         known = stats.cut(baseline.histories, earlier[-1].tick, design.test.unknown_state).histories
         subtracted[-1] = stats.log_rank_score(design.test, known)
-    stage = stats.analyse_stage(design, patients.cohort.histories, cutoff, recorded, subtracted)
-    result = stage_result(design, patients.cohort, cutoff, stage)
+    before = stats.Earlier(
+        [*map(contribution_of, earlier)], baseline.histories if baseline else None, adaptation
+    )
+    stage = stats.analyse_stage(design, histories, cutoff, recorded, subtracted, before)
+    result = stage_result(design, patients.cohort, cutoff, stage, adaptation)
+    if change and planned is None:
+        result.warnings.append(_NOT_REACHED)
     result = result.model_copy(update={"corrections": baseline.corrections if baseline else {}})
     result.warnings.extend(_allocation_warnings(patients, cutoff))
     return result

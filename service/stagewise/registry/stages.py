@@ -1,16 +1,18 @@
 """Recording a stage, once and for good."""
 
+import json
 from collections.abc import Sequence
 from datetime import date
 
 from stagewise import __version__
 from stagewise.compute.cautions import some
 from stagewise.compute.patients import Cohort
+from stagewise.compute.plan_change import Change, change_before
 from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.paging import page_of, read_cursor
-from stagewise.registry.plans import check_running
+from stagewise.registry.plans import check_running, plan_changed_after
 from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
 from stagewise.registry.tables import StageRow, now
@@ -27,6 +29,7 @@ def recorded_stages(trial: OpenTrial) -> list[RecordedStage]:
             **dict(read_stage(row.result).result),
             **signature(entry),
             accept_sparse=row.accept_sparse,
+            accept_unreached=json.loads(entry.details).get("accept_unreached"),
             software_version=row.software_version,
             data_hash=row.data_hash,
         )
@@ -56,8 +59,16 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
         raise Conflict("cutoff-not-later", message)
     used = patients.in_cut(cutoff)
     _check_cut(used)
+    change = change_before(request.number, trial.protocol, trial.design, plan_changed_after(trial))
+    unreached = _check_planned_look(change, earlier, patients.cohort, request) if change else None
     result = compute_stage(
-        current_rules(), trial.design, cutoff, patients, earlier, lambda: _snapshot_at(trial, len(earlier))
+        current_rules(),
+        trial.design,
+        cutoff,
+        patients,
+        earlier,
+        lambda: _snapshot_at(trial, len(earlier)),
+        change,
     )
     for warning in result.warnings:
         if warning.code == "sparse_stage" and not request.accept_sparse:
@@ -71,7 +82,13 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
         "data_hash": data_hash(used),
     }
     details = request.model_dump(mode="json", include={"number", "cutoff"})
-    trial.log("stage.recorded", reason=request.accept_sparse, details=details, evidence={StageRow: [row]})
+    details |= {"accept_unreached": unreached} if unreached else {}
+    trial.log(
+        "stage.recorded",
+        reason=request.accept_sparse or unreached,
+        details=details,
+        evidence={StageRow: [row]},
+    )
     trial.row.blocked = None
     announce(trial, "stage.recorded", stage=request.number)
     return recorded_stages(trial)[-1], True
@@ -94,6 +111,31 @@ def _check_turn(trial: OpenTrial, earlier: Sequence[RecordedStage], request: Sta
         raise Conflict("stage-out-of-order", f"The next stage is number {len(earlier) + 1}. Record it first.")
     if isinstance(request.cutoff, date) and request.cutoff > now().date():
         raise invalid("/cutoff", f"{request.cutoff} is in the future (UTC). Record the stage on or after it.")
+
+
+def _check_planned_look(
+    change: Change, earlier: Sequence[RecordedStage], cohort: Cohort, request: StageRequest
+) -> str | None:
+    """Return the reason for not waiting, if one was needed."""
+    planned, claims = (
+        change.planned_look(earlier, cohort.histories),
+        change.registered.design.separated_after(len(earlier)),
+    )
+    cause = (
+        f"The plan was changed, so the claim on {' and '.join(claims)} needs the look of the registered plan"
+    )
+    if planned is None and not request.accept_unreached:
+        raise Conflict(
+            "planned-look-not-reached",
+            f"{cause}, and its first {change.registered.patients} patients have not had that look's events. Wait for "
+            "them or, if they can no longer be reached, record the stage by hand with a reason in `accept_unreached`.",
+        )
+    if planned is not None and planned > tick(request.cutoff):
+        message = (
+            f"{cause}, which falls at {cohort.calendar.moment(planned)}. Give that cut-off or a later one."
+        )
+        raise Conflict("planned-look-not-reached", message)
+    return request.accept_unreached if planned is None else None
 
 
 def _check_cut(used: Sequence[Stored]) -> None:

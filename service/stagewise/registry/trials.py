@@ -92,7 +92,7 @@ def _check_protocol(protocol: Protocol, limits: Limits) -> None:
     if protocol.mapping:
         check_mapping(protocol.mapping, design.test.model)
     if protocol.rule:
-        to_rule(protocol.rule)
+        to_rule(protocol.rule, design)
     if plan and assumptions:
         look_times(PlannedOutlook(design.test, assumptions), plan)
     elif plan:

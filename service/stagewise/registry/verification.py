@@ -12,9 +12,11 @@ from sqlalchemy import select
 from stagewise import __version__
 from stagewise.compute.design import to_design
 from stagewise.compute.patients import to_cohort
+from stagewise.compute.plan_change import change_before
 from stagewise.errors import Conflict, invalid
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
+from stagewise.registry.plans import changed_after
 from stagewise.registry.stage_comparison import differences
 from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import read_stage
@@ -119,8 +121,8 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
     rows = tables["stages"][: position + 1]
     row = rows[-1]
     *earlier, stored = (read_stage(r["result"]) for r in rows)
-    protocol = Protocol.model_validate_json(_before(tables, "protocols", row)[-1]["content"]).design
-    design = to_design(protocol, UNLIMITED)
+    protocol = Protocol.model_validate_json(_before(tables, "protocols", row)[-1]["content"])
+    design = to_design(protocol.design, UNLIMITED)
 
     def patients_at(stage: audit.Row) -> Snapshot:
         merged = merge_versions(
@@ -132,7 +134,7 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
         )
         records = [p.patient for p in present(merged)]
         return Snapshot(
-            merged, to_cohort(records, design.test, protocol.time_unit, UNLIMITED, need_arms=False)
+            merged, to_cohort(records, design.test, protocol.design.time_unit, UNLIMITED, need_arms=False)
         )
 
     patients, cutoff = patients_at(row), stored.result.tick
@@ -142,8 +144,20 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
     entry = {entry["number"]: entry for entry in tables["audit_entries"]}[row["audit_number"]]
     if tick(StageRequest.model_validate_json(entry["details"]).cutoff) != cutoff:
         found.altered.append(f"Stage {row['number']}: its cut-off is not the one in its audit entry.")
+    adapted = (
+        (r["after_stage"], r["plan"])
+        for r in tables["adaptations"]
+        if r["audit_number"] < row["audit_number"]
+    )
+    change = change_before(len(rows), protocol, design, changed_after(protocol.plan, adapted))
     again = compute_stage(
-        stored.rules, design, cutoff, patients, [s.result for s in earlier], lambda: patients_at(rows[-2])
+        stored.rules,
+        design,
+        cutoff,
+        patients,
+        [s.result for s in earlier],
+        lambda: patients_at(rows[-2]),
+        change,
     )
     differing = differences(stored, again)
     for pointer, recorded, recomputed in differing:

@@ -10,7 +10,7 @@ from stagewise.compute.description import describe
 from stagewise.compute.observed import Progress
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.adaptations import adaptations
-from stagewise.registry.plans import plan_in_force
+from stagewise.registry.plans import plan_changed_after, plan_in_force
 from stagewise.registry.stages import data_of_stage, stages_up_to
 from stagewise.reports.extension import Extension, extension_of
 from stagewise.schemas.adaptations import Adaptation
@@ -114,7 +114,9 @@ def file_report(progress: Progress, file: FileReport, settings: Settings) -> Clo
 
 
 def _progress(trial: OpenTrial, stages: Sequence[StageResult]) -> Progress:
-    return Progress(trial.protocol, trial.design, data_of_stage(trial, len(stages))[1], stages)
+    return Progress(
+        trial.protocol, trial.design, data_of_stage(trial, len(stages))[1], stages, plan_changed_after(trial)
+    )
 
 
 def _described(progress: Progress, of_file: Sequence[Caution] = ()) -> tuple[Description, list[Caution]]:

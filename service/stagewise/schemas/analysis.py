@@ -6,6 +6,7 @@ from pydantic import Field
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.calendar import tick
+from stagewise.schemas.claims import ClaimResult, PlanChange
 from stagewise.schemas.common import Caution, Moment, Payload, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.inference import ComponentDirection, EndpointClaim, IntersectionTest, RejectionRegion
@@ -18,6 +19,8 @@ class AnalysisRequest(Payload):
     patients: list[Patient] = Field(min_length=1)
     cutoffs: list[Moment] | None = Field(None, min_length=1)
     """One for each stage so far, rising. Omitted: one stage, on all the data."""
+    adaptation: PlanChange | None = None
+    """With claims, if the plan was changed after an interim look."""
 
 
 class UnknownStateCount(Result):
@@ -51,7 +54,8 @@ class StageResult(Result):
     conditional_error: float
     """The probability under the null of rejecting, given the stages so far; 1 or 0 once that is settled."""
     decision: Decision
-    """`reject` says that the arms differ, in any direction; with `benefit`, that the experimental arm is better."""
+    """`reject` says that the arms differ, in any direction; with `benefit`, that the experimental arm is better.
+    With claims it says that one is shown, and the trial goes on while another is `open`."""
     directions: list[ComponentDirection]
     endpoints: list[EndpointClaim]
     """On which endpoints the arms are shown to differ, with the familywise error held at alpha."""
@@ -72,11 +76,27 @@ class StageResult(Result):
     corrections: dict[Correction, int] = {}
     """In a registered trial: the patients of the stage before in whose data something was since taken back, by kind.
     The increments subtract that stage's figures as corrected."""
+    claims: list[ClaimResult] = []
+    """In the design's order. They are the confirmatory result, and the multi-state test supports them."""
+    planned_cutoff: Moment | None = None
+    """After a change of plan: the look of the registered plan, at which separated claims cut the old patients."""
 
     @property
     def tick(self) -> float:
         """The cut-off on the trial's calendar."""
         return float("inf") if self.cutoff is None else tick(self.cutoff)
+
+    @property
+    def is_settled(self) -> bool:
+        """No later stage can change the confirmatory result."""
+        if self.claims:
+            return not any(claim.open for claim in self.claims)
+        return self.decision in ("reject", "not_rejected")
+
+    @property
+    def planned_tick(self) -> float:
+        """Up to when the separated claims have counted the old patients."""
+        return self.tick if self.planned_cutoff is None else tick(self.planned_cutoff)
 
     def as_score(self) -> Any:
         """The cumulative figures as a `stagewise.stats.Score`."""

@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.calendar import TimeUnit
-from stagewise.schemas.common import Breaks, Count, Name, NonNegative, Payload
+from stagewise.schemas.common import Breaks, Count, Flag, Name, NonNegative, Payload, Rising, Share
 from stagewise.schemas.sequential import SequentialDesign
 from stagewise.terms import Alternative, Compare, Hits, Ties, UnknownState
 
@@ -66,6 +66,17 @@ class LogRankOptions(Payload):
     """With `history`: the edges of the bands of the time of coming to a state. Omitted: 1, 2, 4, ... 128 months."""
 
 
+class Claim(Payload):
+    """Either an `endpoint`, for its ordinary one-sided log-rank test, or `joint`, for the multi-state test."""
+
+    endpoint: Name | None = None
+    joint: Flag = False
+    share: float | None = Field(None, strict=True, ge=0, le=1)
+    """Of alpha. The shares sum to 1; if none is given, the first claim has all."""
+    information_rates: Annotated[list[Share], Field(min_length=1), Rising] | None = None
+    """Omitted: the design's. With fewer rates than stages, the claim's last look comes earlier."""
+
+
 class Design(SequentialDesign):
     model: ModelChoice = "illness_death"
     arms: list[Name] = Field(["control", "experimental"], min_length=2)
@@ -75,6 +86,8 @@ class Design(SequentialDesign):
     test: LogRankOptions = LogRankOptions()
     strata: list[Name] | None = Field(None, min_length=1, max_length=10_000)
     """If given, every patient's `stratum` must be one of these, whatever its case and spaces."""
+    claims: list[Claim] | None = Field(None, min_length=1, max_length=100)
+    """The confirmatory hypotheses. One that is shown passes its share to the next that is not, wrapping round."""
 
     @model_validator(mode="before")
     @classmethod

@@ -6,7 +6,8 @@ from pydantic import Discriminator, Field, Tag
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
-from stagewise.schemas.common import Caution, Payload, Result, Share
+from stagewise.schemas.claims import ClaimConditionalPower
+from stagewise.schemas.common import Caution, Name, Payload, Result, Share
 from stagewise.schemas.plan import Plan, Rule
 from stagewise.schemas.power import ExpectedStage, PowerRequest
 from stagewise.terms import Zone
@@ -20,6 +21,8 @@ AssumptionsChoice = Annotated[
 class ConditionalPowerRequest(PowerRequest):
     p_values: list[Share] = Field(min_length=1)
     """Each stage's own p-value so far."""
+    claim_p_values: dict[Name, list[Share]] | None = None
+    """With claims: for each claimed endpoint, its own `p_value` at each of its looks so far."""
 
 
 class RecalculationRequest(ConditionalPowerRequest):
@@ -40,15 +43,21 @@ class TrialRecalculationRequest(TrialConditionalPowerRequest):
 class ConditionalPower(Result):
     conditional_error: float
     conditional_power: float
-    """Of rejecting (in any direction, unless the test is `benefit`), with the futility bounds still to come obeyed."""
+    """Of the multi-state test (in any direction, unless it is `benefit`), with the futility bounds still to come
+    obeyed. In a recalculation whose rule has a `target`, of that claim."""
     stages: list[ExpectedStage]
     """Those still to come."""
     warnings: list[Caution]
+    claims: list[ClaimConditionalPower] = []
+    """Those that are still open."""
 
 
 class CurvePoint(Result):
     extension: float
     conditional_power: float
+    patients: float | None = None
+    """Expected by the final look, as are the `events`. Null in a recalculation stored by Stagewise 0.1."""
+    events: dict[str, float] | None = None
 
 
 class Recalculation(ConditionalPower):
@@ -57,6 +66,12 @@ class Recalculation(ConditionalPower):
     plan: Plan
     rule: Rule
     curve: list[CurvePoint]
+    patients: float | None = None
+    """Expected by the final look of the proposed plan, as are the `events`."""
+    events: dict[str, float] | None = None
+    added_patients: float | None = None
+    """Beyond the plan as it stood, as are the `added_events`."""
+    added_events: dict[str, float] | None = None
 
 
 class TransitionEstimate(Result):

@@ -54,6 +54,8 @@ class Rule(Payload):
     """Round a promising extension up to a multiple of this, so that it reveals less of the interim effect."""
     extend: Extend = "accrual"
     """With `follow_up`, the extension is the time from the interim to the final look."""
+    target: Name | None = None
+    """The endpoint of the claim whose conditional power counts. Omitted: that of the multi-state test."""
 
 
 keep_moved_names(__name__)

@@ -1,10 +1,12 @@
 """Power and sample size."""
 
 import datetime
+from typing import Literal
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
-from stagewise.schemas.common import Caution, Payload, Result
+from stagewise.schemas.claims import ClaimPower
+from stagewise.schemas.common import Caution, Name, Payload, Result
 from stagewise.schemas.design import Design
 from stagewise.schemas.plan import Plan, Power
 from stagewise.terms import Unknown
@@ -20,7 +22,11 @@ class SampleSizeRequest(PowerRequest):
     power: Power
     solve_for: Unknown = "patients"
     """`patients` scales the accrual over its duration; `accrual_duration` keeps its rate; `follow_up` moves the
-    final look. Whatever the plan says of that quantity is replaced."""
+    final look; `events` scales the counts of the looks by events. What the plan says of that quantity is replaced."""
+    target: Name | None = None
+    """The endpoint of the claim that must have this power. Omitted: the multi-state test."""
+    target_level: Literal["full", "share"] = "full"
+    """Reach the power at the full alpha (`power_alone`), or at the claim's own share with nothing inherited."""
 
 
 class ExpectedStage(Result):
@@ -44,14 +50,16 @@ class ExpectedStage(Result):
 
 class PowerResult(Result):
     power: float
-    """Of rejecting (in any direction, unless the test is `benefit`), with every futility bound obeyed."""
+    """Of the multi-state test (in any direction, unless it is `benefit`), with every futility bound obeyed."""
     stages: list[ExpectedStage]
     expected_patients: float
+    """With claims, this and the duration go by the slowest claim at the full alpha, so they are slightly low."""
     expected_duration: float
     medians: dict[str, dict[str, float | None]]
     """What the assumptions imply, by arm and endpoint: a check on the rates and their unit. Null if far beyond
     the trial's end."""
     warnings: list[Caution]
+    claims: list[ClaimPower] = []
 
 
 class TrialSize(Result):

@@ -158,6 +158,8 @@ class StageRequest(Payload):
     cutoff: Moment
     accept_sparse: Reason | None = None
     """A reason to record the stage although it has fewer new events than `min_events`."""
+    accept_unreached: Reason | None = None
+    """After a change of plan: a reason to record the stage although the registered plan's count cannot be reached."""
 
 
 class RecordedStage(StageResult, Signed):
@@ -165,6 +167,7 @@ class RecordedStage(StageResult, Signed):
     software_version: str
     data_hash: str
     """SHA-256 of the patient versions and arms in the cut."""
+    accept_unreached: str | None = None
 
 
 class VersionUsed(Result):

@@ -9,13 +9,18 @@ clinical trials with multiple time-to-event outcomes in Markov models". Each for
     critical values                        boundaries
     the conditional error                  conditional_error
     closed testing                         sequential.closed.intersections
+    claims                                 claims.procedure, claims.increments, claims.confirmation
     the drift                              PlannedOutlook.expected
     power and conditional power            project
     the recalculation rule                 recalculate
 """
 
 from stagewise.stats.cautions import Caution
+from stagewise.stats.claims.confirmation import Earlier
+from stagewise.stats.claims.increments import Adaptation
+from stagewise.stats.claims.procedure import Claim
 from stagewise.stats.comparison import Comparison
+from stagewise.stats.design import Design
 from stagewise.stats.histories import Histories, History, cut, gather
 from stagewise.stats.model import PRESETS, Model, build_model, check_endpoints
 from stagewise.stats.paths import Path, order_path
@@ -36,12 +41,13 @@ from stagewise.stats.simulation import Tally, simulate
 from stagewise.stats.stage_tests.base import StageTest
 from stagewise.stats.stage_tests.benefit import Simes, WeightedSum
 from stagewise.stats.stage_tests.difference import ChiSquare
-from stagewise.stats.stages import Design, Stage, analyse, analyse_stage
+from stagewise.stats.stages import Stage, analyse, analyse_stage
 from stagewise.stats.weights import FlemingHarrington, StepWeight
 
 __all__ = [
     "PRESETS",
     "Accrual",
+    "Adaptation",
     "AfterAccrual",
     "Assumptions",
     "AtEvents",
@@ -50,9 +56,11 @@ __all__ = [
     "Bounds",
     "Caution",
     "ChiSquare",
+    "Claim",
     "Combination",
     "Comparison",
     "Design",
+    "Earlier",
     "FlemingHarrington",
     "Hazard",
     "Histories",

@@ -84,6 +84,15 @@ class Histories:
         state[moved] = self.targets[self.first[1:][moved] - 1]
         return state
 
+    def of(self, patients: Flags) -> "Histories":
+        """Some of the patients."""
+        owner = self.owner
+        return _select(self, self.end, patients, owner, patients[owner])
+
+    def entry_of(self, number: int) -> float:
+        """When the patient of this number, from 1, entered; infinite if there are fewer."""
+        return float(np.sort(self.entry)[number - 1]) if number <= len(self) else np.inf
+
     def alive(self, model: Model) -> Flags:
         """Last seen in a state that is not final."""
         return ~np.isin(self.last_state, list(model.absorbing))

@@ -10,8 +10,6 @@ from stagewise.stats.cautions import Caution
 from stagewise.stats.chi_square import MAX_LOG_P
 from stagewise.stats.histories import Cut
 from stagewise.stats.score import LogRank, Score
-from stagewise.stats.sequential.boundaries import Bounds
-from stagewise.stats.sequential.decisions import decide
 from stagewise.terms import Decision, UnknownState
 
 # Below this many patients an arm, the test's level is noticeably above alpha.
@@ -76,10 +74,7 @@ def data_warnings(test: LogRank, known: Cut) -> Iterator[Caution]:
         )
 
 
-def decision_warnings(
-    test: LogRank, bounds: Bounds, log_p: list[float], decision: Decision
-) -> Iterator[Caution]:
-    earlier = decide(bounds, log_p[:-1]) if len(log_p) > 1 else "continue"
+def decision_warnings(test: LogRank, earlier: Decision, decision: Decision) -> Iterator[Caution]:
     if earlier != "continue":
         yield Caution("after_stop", f"The decision at the stage before this one was '{earlier}'.")
     if decision == "reject" and not test.is_one_sided:

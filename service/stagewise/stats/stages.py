@@ -11,10 +11,13 @@ from stagewise.moved import keep_moved_names
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
 from stagewise.stats.checks import check_kind
+from stagewise.stats.claims.confirmation import Confirmation, Earlier, confirm
+from stagewise.stats.claims.increments import Adaptation
+from stagewise.stats.design import Design as Design
 from stagewise.stats.histories import Histories, check_fit, cut
 from stagewise.stats.number_checks import check_listed
-from stagewise.stats.score import LogRank, Score, log_rank_score
-from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
+from stagewise.stats.score import Score, log_rank_score
+from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.closed import Intersection, claimed, first_stage, intersections
 from stagewise.stats.sequential.decisions import conditional_error, decide
 from stagewise.stats.sequential.p_values import PValue, overall_p_value, repeated_p_value
@@ -32,21 +35,7 @@ from stagewise.terms import Decision
 
 
 @dataclass(frozen=True)
-class Design:
-    test: LogRank
-    sequential: Sequential
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.test, LogRank) or not isinstance(self.sequential, Sequential):
-            raise invalid("", "Give Design(LogRank(model), Sequential(combination)), in that order.")
-
-    @property
-    def bounds(self) -> Bounds:
-        return boundaries(self.sequential)
-
-
-@dataclass(frozen=True)
-class Claim:
+class Rejection:
     """The stage at which closed testing rejected an endpoint's hypothesis, and its cumulative score by non-control
     arm at that stage. With no rejection, `stage` is None and the score is the latest."""
 
@@ -68,23 +57,30 @@ class Stage:
     decision: Decision
     repeated_p: PValue
     overall_p: PValue
-    claims: tuple[Claim, ...]
+    claims: tuple[Rejection, ...]
     intersections: tuple[Intersection, ...]
     region: Region
     unknown_state_patients: int
     unknown_state_events: int
     warnings: tuple[Caution, ...]
     z_scores: Floats | None = None
+    confirmation: Confirmation | None = None  # Of the design's claims; `claims` is the closed test.
 
 
-def analyse(design: Design, histories: Histories, cutoffs: Sequence[float] = (np.inf,)) -> list[Stage]:
+def analyse(
+    design: Design,
+    histories: Histories,
+    cutoffs: Sequence[float] = (np.inf,),
+    adaptation: Adaptation | None = None,
+) -> list[Stage]:
     """The stages at rising `cutoffs` on the trial's calendar; by default one stage on all the data."""
     check_listed("cutoffs", cutoffs)
     if any(not a < b for a, b in pairwise(cutoffs)):
         raise invalid("/cutoffs", "Each cut-off must be later than the one before.")
     stages: list[Stage] = []
     for cutoff in cutoffs:
-        stages.append(analyse_stage(design, histories, cutoff, [stage.cumulative for stage in stages]))
+        earlier = Earlier([s.confirmation.contribution for s in stages if s.confirmation], None, adaptation)
+        stages.append(analyse_stage(design, histories, cutoff, [s.cumulative for s in stages], None, earlier))
     return stages
 
 
@@ -94,25 +90,18 @@ def analyse_stage(
     cutoff: float,
     recorded: Sequence[Score],
     baselines: Sequence[Score] | None = None,
+    earlier: Earlier | None = None,
 ) -> Stage:
     """`recorded` holds the earlier stages' figures as they were stored. They are never computed again, so what is
     reported late counts in this stage's increment.
 
     `baselines` holds, for each of them, what the stage after it subtracts: its figures less what has been taken back
-    since (see `corrections`). By default nothing has.
+    since (see `corrections`). By default nothing has. A design with claims also needs `earlier`.
     """
     check_kind("design", design, Design)
-    test, bounds = design.test, design.bounds
+    test, bounds, earlier = design.test, design.bounds, earlier or Earlier()
     check_fit(histories, test.model, test.arms)  # Before the cut, which numbers the patients anew.
-    if len(recorded) >= design.sequential.stages:
-        raise invalid(
-            "/cutoffs",
-            f"The design has {design.sequential.stages} stage(s). Give at most that many cut-offs.",
-        )
-    if any(earlier.score.shape != (test.df,) for earlier in recorded):
-        raise invalid(
-            "", "An earlier stage has other components. Give each stage's `cumulative` under this design."
-        )
+    _check_earlier(design, recorded, earlier)
     known = cut(histories, cutoff, test.unknown_state)
     scores = [*recorded, log_rank_score(test, known.histories)]
     baselines = recorded if baselines is None else baselines
@@ -121,15 +110,17 @@ def analyse_stage(
     added = increments_from_start(*summed)
     increment = Score(added.score[-1], added.covariance[-1], new_events)
     tests = intersections(bounds, len(test.model.endpoints), *summed, test.stage_test)
-    claims = _claims(tests, np.array([s.score for s in scores]), len(test.model.endpoints))
+    claims = _rejections(tests, np.array([s.score for s in scores]), len(test.model.endpoints))
     log_p, rank = tests[-1].log_p.tolist(), int(tests[-1].rank[-1])
-    decision = decide(bounds, log_p)
+    statistic, procedure = float(tests[-1].statistic[-1]), design.procedure
+    confirmation = confirm(procedure, histories, cutoff, statistic, earlier) if procedure else None
+    decision = confirmation.decision(decide(bounds, log_p)) if confirmation else decide(bounds, log_p)
     return Stage(
         number=len(scores),
         patients=len(known.histories),
         cumulative=scores[-1],
         increment=increment,
-        statistic=float(tests[-1].statistic[-1]),
+        statistic=statistic,
         log_p=log_p[-1],
         combined_statistic=float(bounds.combination.statistic(bounds.combination.evidence(log_p))[-1]),
         critical_value=bounds.critical_values[len(recorded)],
@@ -146,12 +137,45 @@ def analyse_stage(
             *sparse_warnings(test, new_events, len(scores)),
             *information_warnings(test, rank, log_p[-1]),
             *data_warnings(test, known),
-            *decision_warnings(test, bounds, log_p, decision),
+            *decision_warnings(test, _stopped_before(bounds, log_p, confirmation), decision),
+            *(confirmation.warnings if confirmation else ()),
             *reversal_warnings(test, added.score, added.covariance),
             *(correction_warnings(test, recorded[-1], baselines[-1], len(recorded)) if recorded else ()),
         ),
         z_scores=test.stage_test.z_scores(added.at(-1)),
+        confirmation=confirmation,
     )
+
+
+def _check_earlier(design: Design, recorded: Sequence[Score], earlier: Earlier) -> None:
+    stages = design.sequential.stages
+    if len(recorded) >= stages:
+        raise invalid("/cutoffs", f"The design has {stages} stage(s). Give at most that many cut-offs.")
+    if any(before.score.shape != (design.test.df,) for before in recorded):
+        raise invalid(
+            "", "An earlier stage has other components. Give each stage's `cumulative` under this design."
+        )
+    if design.claims and len(earlier.contributions) != len(recorded):
+        raise invalid(
+            "", "The design has claims. Give Earlier with each stage's `confirmation.contribution`."
+        )
+    if earlier.adaptation and not design.claims:
+        raise invalid(
+            "/adaptation", "Only claims need this: the multi-state test is valid as it is. Remove it."
+        )
+    if earlier.adaptation and earlier.adaptation.after_stage >= stages:
+        raise invalid("/adaptation/after_stage", f"The design has {stages} stage(s). Name an interim one.")
+
+
+def _stopped_before(bounds: Bounds, log_p: list[float], confirmation: Confirmation | None) -> Decision:
+    """The decision of the stage before, as far as it stopped the trial: a claim that is open keeps it going."""
+    if len(log_p) == 1:
+        return "continue"
+    decision = decide(bounds, log_p[:-1])
+    if confirmation is None:
+        return decision
+    decision = confirmation.decision(decision, -2)
+    return "continue" if decision == "reject" and confirmation.standing.open[-2].any() else decision
 
 
 def _summed_increments(scores: Sequence[Score], baselines: Sequence[Score]) -> tuple[Floats, Floats]:
@@ -164,10 +188,10 @@ def _summed_increments(scores: Sequence[Score], baselines: Sequence[Score]) -> t
     return np.array([u for u, _ in summed]), np.array([v for _, v in summed])
 
 
-def _claims(tests: Sequence[Intersection], score: Floats, endpoints: int) -> tuple[Claim, ...]:
+def _rejections(tests: Sequence[Intersection], score: Floats, endpoints: int) -> tuple[Rejection, ...]:
     stages = [first_stage(claimed(tests, endpoint)) for endpoint in range(endpoints)]
     return tuple(
-        Claim(stage, score[(stage or len(score)) - 1, e::endpoints]) for e, stage in enumerate(stages)
+        Rejection(stage, score[(stage or len(score)) - 1, e::endpoints]) for e, stage in enumerate(stages)
     )
 
 

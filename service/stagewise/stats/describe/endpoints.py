@@ -1,6 +1,6 @@
-"""Each endpoint in the ordinary way: the time from entry to its first event, whatever the states on the way."""
+"""Each endpoint's Kaplan-Meier curves, hazard ratios and ordinary log-rank test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +8,15 @@ import numpy as np
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.chi_square import log_p_value, quadratic_form
 from stagewise.stats.describe.cox import Z_95, HazardRatio, hazard_ratios
-from stagewise.stats.describe.risk import Curve, StaysAtRisk, stays_at_risk
+from stagewise.stats.describe.risk import Curve, StaysAtRisk
 from stagewise.stats.histories import Histories, check_fit
-from stagewise.stats.model import PRESETS, Model
+from stagewise.stats.model import Model
 from stagewise.stats.number_checks import (
     check_not_negative,
     check_position,
 )
-from stagewise.stats.score import LogRank, Score, log_rank_score
-from stagewise.stats.stays import HIT, IS_LAST, RISK, stays_of
+from stagewise.stats.ordinary import first_events, ordinary_score
+from stagewise.stats.score import Score
 
 
 class Survival(NamedTuple):
@@ -51,10 +51,7 @@ def describe_endpoint(
 ) -> EndpointFigures:
     check_fit(histories, model, arms)
     check_position("endpoint", endpoint, model.endpoints)
-    stays = stays_of(histories, model, "first")
-    at_risk, hit = (stays.rows[:, column] >> endpoint & 1 == 1 for column in (RISK, HIT))
-    last = stays_at_risk(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
-    followed = replace(last, start=np.full(len(last.stop), -1.0))
+    followed = first_events(model, endpoint, histories)
     return EndpointFigures(
         patients=np.bincount(followed.arm, minlength=len(arms)),
         events=np.bincount(followed.arm[followed.event], minlength=len(arms)),
@@ -90,20 +87,7 @@ def _halfway(times: Floats, survival: Floats, curve: Curve) -> float | None:
 
 
 def _log_rank(stays: StaysAtRisk, arms: tuple[str, ...]) -> OrdinaryTest:
-    """The ordinary test is the multi-state one on a model with a single event."""
-    size = len(stays.stop)
-    histories = Histories(
-        arm=stays.arm,
-        stratum=stays.stratum,
-        entry=np.zeros(size),
-        initial=np.zeros(size, dtype=np.int64),
-        end=stays.stop,
-        known_until=np.full(size, np.inf),
-        first=np.append(0, np.cumsum(stays.event)),
-        times=stays.stop[stays.event],
-        targets=np.ones(np.count_nonzero(stays.event), dtype=np.int64),
-    )
-    score = log_rank_score(LogRank(PRESETS["single_event"], arms, ties="hypergeometric"), histories)
+    score = ordinary_score(stays, arms, "hypergeometric")
     statistic, rank = quadratic_form(score.score, score.covariance, score.covariance)
     p_value = float(np.exp(log_p_value(statistic, int(rank)))) if rank else None
     return OrdinaryTest(score, float(statistic), int(rank), p_value)

@@ -59,5 +59,5 @@ def classes_of(test: LogRank, stays: Stays) -> tuple[Graph, Ints, Ints]:
     pairs = tuple((int(state), int(risk)) for state, risk in found)
     graph = class_graph(test.model, test.hits, pairs)
     known = list(zip(graph.state.tolist(), graph.risk.tolist(), strict=True))
-    classes = np.array([known.index(pair) for pair in pairs])[which.ravel()]
+    classes = np.array([known.index(pair) for pair in pairs], dtype=np.int64)[which.ravel()]
     return graph, classes[: len(rows)], classes[len(rows) :]

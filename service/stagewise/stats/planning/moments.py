@@ -12,7 +12,7 @@ from stagewise.stats.arrays import Floats
 from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
 from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.hazards import Assumptions, Hazard, check_assumptions
-from stagewise.stats.planning.schedule import Accrual, AtEvents, Plan, check_counts, fixed_time
+from stagewise.stats.planning.schedule import Accrual, AtEvents, Look, Plan, check_counts, fixed_time
 from stagewise.stats.score import LogRank
 from stagewise.stats.stage_tests.base import Increment, increments
 from stagewise.stats.weights import StepWeight, weight_table
@@ -52,6 +52,12 @@ class Outlook(Protocol):
 
     def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats: ...
 
+    def among(self, after: float = -np.inf, until: float = np.inf, first: int | None = None) -> "Outlook":
+        """Of the patients seen so far, only those who entered between two times and are among the `first` so many."""
+
+    def as_at(self, time: float) -> "Outlook":
+        """With nothing seen after this time."""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -80,9 +86,11 @@ class Grid:
     def flows(self, occupied: Floats) -> Floats:
         return flows_of(self.graph, self.hazards, occupied)
 
-    def terms(self, occupied: Floats, flows: Floats) -> Floats:
+    def terms(self, occupied: Floats, flows: Floats, ordinary: bool = False) -> Floats:
+        """The `ordinary` log-rank test has one risk set, whatever the state."""
+        graph = self.graph._replace(state=np.zeros_like(self.graph.state)) if ordinary else self.graph
         weights, d = weight_table(self.test.model, self.test.weights), len(self.test.model.endpoints)
-        return expected_terms(self.graph, flows, occupied, self.middles, weights, d)
+        return expected_terms(graph, flows, occupied, self.middles, weights, d)
 
 
 def make_grid(
@@ -110,11 +118,15 @@ def horizon_for(time: float) -> float:
 
 @dataclass(frozen=True)
 class PlannedOutlook:
-    """Accrual scales every risk set alike, so one patient's terms serve for every plan and look."""
+    """Accrual scales every risk set alike, so one patient's terms serve for every plan and look.
+
+    With `ordinary`, the scores are those of each endpoint's ordinary log-rank test.
+    """
 
     test: LogRank
     assumptions: Assumptions
     _tables: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, repr=False, compare=False)
+    ordinary: bool = False
 
     def __post_init__(self) -> None:
         check_assumptions(self.assumptions, self.test)
@@ -135,7 +147,7 @@ class PlannedOutlook:
         if horizon not in self._tables:
             grid = make_grid(self.test, self.assumptions, horizon, CELLS)
             occupied = grid.occupy(grid.starting())
-            self._tables[horizon] = grid.nodes, grid.terms(occupied, grid.flows(occupied))
+            self._tables[horizon] = grid.nodes, grid.terms(occupied, grid.flows(occupied), self.ordinary)
         nodes, terms = self._tables[horizon]
         totals = np.empty((len(times), terms.shape[1]))
         for time, total in zip(times, totals, strict=True):
@@ -145,17 +157,21 @@ class PlannedOutlook:
     def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats:
         return accrual.entered(times)
 
+    def among(
+        self, after: float = -np.inf, until: float = np.inf, first: int | None = None
+    ) -> "PlannedOutlook":
+        return self
+
+    def as_at(self, time: float) -> "PlannedOutlook":
+        return self
+
 
 def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) -> list[float]:
     """The times of the looks after the first `done`. An event-count look stands at its expected time."""
     times = [after]
     for number, look in enumerate(plan.looks[done:], done):
         pointer = f"/plan/looks/{number}"
-        if isinstance(look, AtEvents):
-            check_counts(look.counts, len(outlook.test.model.endpoints))
-            time = max(_time_of_events(outlook, plan.accrual, *count, pointer) for count in look.counts)
-        else:
-            time = fixed_time(look, plan.accrual)
+        time = look_time(outlook, plan.accrual, look, pointer)
         if outlook.patients(plan.accrual, [time])[0] <= 0:
             raise invalid(
                 pointer, f"Look {number + 1}, at time {time:.4g}, comes before any accrual. Move it."
@@ -168,6 +184,13 @@ def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) 
             )
         times.append(time)
     return times[1:]
+
+
+def look_time(outlook: Outlook, accrual: Accrual, look: Look, pointer: str) -> float:
+    if not isinstance(look, AtEvents):
+        return fixed_time(look, accrual)
+    check_counts(look.counts, len(outlook.test.model.endpoints))
+    return max(_time_of_events(outlook, accrual, *count, pointer) for count in look.counts)
 
 
 def _time_of_events(outlook: Outlook, accrual: Accrual, endpoint: int, count: int, pointer: str) -> float:

@@ -5,14 +5,14 @@ again, because the risk sets that they are compared with grow as more patients a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stagewise.stats.arrays import Floats, Ints
-from stagewise.stats.histories import Histories, check_cut, check_fit
+from stagewise.stats.histories import Histories, check_cut, check_fit, cut
 from stagewise.stats.planning.graph import Graph, classes_of
 from stagewise.stats.planning.hazards import Assumptions, check_assumptions
 from stagewise.stats.planning.moments import Grid, Moments, horizon_for, make_grid
@@ -29,6 +29,7 @@ from stagewise.stats.stays import (
 _CELLS = 600
 # Patients who entered at about the same time are followed as one group; fewer groups in a huge model.
 _GROUPS, _MOST_VALUES = 100, 5_000_000
+_ROUNDING = 1e-8  # Left in an entry time by the change from days to the plan's time.
 
 
 class _Tables(NamedTuple):
@@ -55,6 +56,7 @@ class ObservedOutlook:
     time: float
     lost_after: float
     _tables: dict[float, _Tables] = field(default_factory=dict, repr=False, compare=False)
+    ordinary: bool = False  # As in PlannedOutlook.
 
     def __post_init__(self) -> None:
         check_assumptions(self.assumptions, self.test)
@@ -65,7 +67,7 @@ class ObservedOutlook:
         return len(self.histories) + self._new_patients(accrual, np.array(times))
 
     def expected(self, accrual: Accrual, times: Sequence[float]) -> Moments:
-        earliest = min(self.histories.entry.min(), self.time)
+        earliest = self.histories.entry.min(initial=self.time)
         horizon = horizon_for(max(*times, self.time) - earliest)
         if horizon not in self._tables:
             self._tables.clear()  # They are large.
@@ -74,6 +76,21 @@ class ObservedOutlook:
         terms = np.array([self._terms_at(tables, accrual, time) for time in times])
         terms[:, -d:] += count_events(self._stays, d) - tables.past_terms[-d:]
         return Moments.from_terms(terms, self.test)
+
+    def among(
+        self, after: float = -np.inf, until: float = np.inf, first: int | None = None
+    ) -> "ObservedOutlook":
+        h = self.histories
+        members = (h.entry > after + _ROUNDING) & (
+            h.entry <= min(until + _ROUNDING, h.entry_of(first or len(h) + 1))
+        )
+        return replace(self, histories=h.of(members), _tables={})
+
+    def as_at(self, time: float) -> "ObservedOutlook":
+        if time >= self.time - _ROUNDING:
+            return self
+        known = cut(self.histories, time + _ROUNDING, "carry_forward").histories
+        return replace(self, histories=known, time=time, _tables={})
 
     @cached_property
     def lost(self) -> Ints:
@@ -102,7 +119,9 @@ class ObservedOutlook:
         new_patients = self._new_patients(accrual, time - grid.middles)[:, None, None]
         future = np.einsum("gm,gmac->mac", followed, tables.group_future) + new_patients * tables.new_patient
         return np.asarray(
-            grid.terms(tables.past + future, tables.past_flows + grid.flows(future)).sum(axis=0)
+            grid.terms(tables.past + future, tables.past_flows + grid.flows(future), self.ordinary).sum(
+                axis=0
+            )
         )
 
     def _tabulate(self, horizon: float) -> _Tables:
@@ -110,8 +129,8 @@ class ObservedOutlook:
         h, stays = self.histories, self._stays
         grid = make_grid(self.test, self.assumptions, horizon, _CELLS, graph)
         # New patients start in each state as often as those so far did.
-        starts = np.bincount(stay_class[stays.rows[:, IS_FIRST] == 1], minlength=len(graph.state)) / len(h)
-        new_patient = grid.occupy(grid.starting(starts))
+        starts = np.bincount(stay_class[stays.rows[:, IS_FIRST] == 1], minlength=len(graph.state))
+        new_patient = grid.occupy(grid.starting(starts / len(h) if len(h) else None))
         past, flows = _observed(grid, stays, stay_class, new_patient.shape)
 
         count = min(_GROUPS, len(self.going_on), max(_MOST_VALUES // past.size, 5))
@@ -122,7 +141,9 @@ class ObservedOutlook:
             np.add.at(future[i], (nearest_node, h.arm[members], last_class[members]), 1.0)
             future[i] = grid.occupy(future[i])
         entry = np.array([h.entry[members].mean() for members in groups])
-        return _Tables(grid, past, flows, grid.terms(past, flows).sum(axis=0), new_patient, entry, future)
+        return _Tables(
+            grid, past, flows, grid.terms(past, flows, self.ordinary).sum(axis=0), new_patient, entry, future
+        )
 
 
 def _observed(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...]) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """The rule that extends a trial at an interim look, by conditional power."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import scipy
@@ -9,6 +10,7 @@ from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.checks import check_choice
 from stagewise.stats.number_checks import check_positive
+from stagewise.stats.planning.claims import ClaimsOutlook
 from stagewise.stats.planning.moments import Outlook, look_times
 from stagewise.stats.planning.power import Interim, Projection, project_at
 from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, AtTime, Look, Plan
@@ -30,6 +32,7 @@ class Rule:
     max_extension: float
     step: float | None = None
     extend: Extend = "accrual"
+    target: int | None = None  # The endpoint of the claim that it aims at; None for the multi-state test.
 
     def __post_init__(self) -> None:
         check_choice("What the rule extends", self.extend, Extend)
@@ -64,6 +67,7 @@ class Recalculation:
     plan: Plan
     projection: Projection
     curve: list[tuple[float, float]]
+    tried: tuple[Projection, ...] = ()  # At each point of `curve`.
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,11 @@ class Stretch:
         else:
             duration, left = np.full_like(extension, self.accrual.duration), extension
         return duration, interim_time[..., None] + self.shares * left[..., None]
+
+    def unchanged(self, interim_time: Floats) -> Floats:
+        """The extension that gives the plan as it stands."""
+        end = self.accrual.duration + (0.0 if self.extend == "accrual" else self.follow_up)
+        return np.asarray(end - interim_time)
 
 
 def stretch_of(plan: Plan, interim_time: float, times: list[float], rule: Rule) -> Stretch:
@@ -117,7 +126,14 @@ def stretch_of(plan: Plan, interim_time: float, times: list[float], rule: Rule) 
     return Stretch(accrual, rule.extend, follow_up, shares)
 
 
-def recalculate(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim, rule: Rule) -> Recalculation:
+def recalculate(
+    outlook: Outlook,
+    bounds: Bounds,
+    plan: Plan,
+    interim: Interim,
+    rule: Rule,
+    claims: ClaimsOutlook | None = None,
+) -> Recalculation:
     """The extension x in [min, max] that the rule chooses from the conditional power CP(x):
 
         favourable    CP(min) >= target        min
@@ -125,17 +141,27 @@ def recalculate(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim, 
         capped        CP(max) >= worthwhile    max
         unfavourable  otherwise                min
 
+    A design with claims gives `claims`. If one of them is separated, the trial may only grow, so min is at least
+    the extension of the plan as it stands.
     Source: Danzer et al. (see `stagewise.stats`).
     """
-    if settled(bounds, interim.log_p) is not None:
-        raise invalid(
-            "", f"The decision is already '{decide(bounds, interim.log_p)}', which no extension changes."
-        )
-    done = len(interim.log_p)
-    stretch = stretch_of(plan, interim.time, look_times(outlook, plan, done, interim.time), rule)
+    done, target = len(interim.log_p), _target(bounds, interim, rule, claims)
+    times = look_times(outlook, plan, done, interim.time)
+    stretch, unchanged = stretch_of(plan, interim.time, times, rule), -np.inf
+    if claims and claims.procedure.separated_after(done):
+        unchanged = float(stretch.unchanged(np.array(interim.time)))
+        rule = _growing_only(rule, unchanged)
 
+    @cache
     def projected(extension: float) -> Projection:
-        return project_at(outlook, bounds, *stretch.at(interim.time, extension), interim)
+        is_changed = extension > unchanged + 1e-9
+        accrual, at = stretch.at(interim.time, extension) if is_changed else (plan.accrual, times)
+        found = project_at(outlook, bounds, accrual, at, interim)
+        if claims is None or target is None:
+            return found
+        return replace(
+            found, power=claims.power(target, claims.project(target, accrual, at), claims.level(target))
+        )
 
     tried = np.unique(np.linspace(rule.min_extension, rule.max_extension, _CURVE_POINTS))
     powers = np.array([projected(extension).power for extension in tried])
@@ -146,21 +172,61 @@ def recalculate(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim, 
             lambda extension: projected(extension).power - rule.target_power, tried[first - 1], tried[first]
         )
     extension = float(rule.extensions(zone, np.array([reaching]))[0])
-    accrual, _ = stretch.at(interim.time, extension)
     projection = projected(extension)
-    to_come = zip(plan.looks[done:], projection.times.tolist(), projection.moments.events[1:], strict=True)
-    looks = [_moved(look, accrual, time, events) for look, time, events in to_come]
+    if extension > unchanged + 1e-9:
+        accrual, _ = stretch.at(interim.time, extension)
+        to_come = zip(
+            plan.looks[done:], projection.times.tolist(), projection.moments.events[1:], strict=True
+        )
+        looks = [_moved(look, accrual, time, events, unchanged > -np.inf) for look, time, events in to_come]
+        plan = Plan(accrual, (*plan.looks[:done], *looks))
     curve = list(zip(tried.tolist(), powers.tolist(), strict=True))
-    return Recalculation(
-        ZONES[zone[0]], extension, Plan(accrual, (*plan.looks[:done], *looks)), projection, curve
-    )
+    return Recalculation(ZONES[zone[0]], extension, plan, projection, curve, tuple(map(projected, tried)))
 
 
-def _moved(look: Look, accrual: Accrual, time: float, events: Floats) -> Look:
+def _target(bounds: Bounds, interim: Interim, rule: Rule, claims: ClaimsOutlook | None) -> int | None:
+    """The position of the claim that the rule aims at."""
+    if rule.target is None:
+        if settled(bounds, interim.log_p) is None:
+            return None
+        if claims and claims.open:
+            names = ", ".join(map(claims.procedure.name, claims.open))
+            raise invalid(
+                "/rule/target", f"The joint test is settled. Aim the rule at a claim that is open: {names}."
+            )
+        raise invalid(
+            "", f"The decision is already '{decide(bounds, interim.log_p)}', which no extension changes."
+        )
+    if claims is None:
+        raise invalid(
+            "/rule/target", "The rule aims at a claim. Give the ClaimsOutlook, or remove the target."
+        )
+    claim = claims.procedure.position(rule.target)
+    if claim not in claims.open or claims.procedure.looks(claim) <= len(interim.log_p):
+        name = claims.procedure.name(claim)
+        message = (
+            f"{name} is shown or has had its last look, so no extension changes it. Aim at another claim."
+        )
+        raise invalid("/rule/target", message)
+    return claim
+
+
+def _growing_only(rule: Rule, unchanged: float) -> Rule:
+    """A plan that already goes beyond the rule's greatest extension stays as it is."""
+    least = max(rule.min_extension, unchanged)
+    return replace(rule, min_extension=least, max_extension=max(rule.max_extension, least))
+
+
+def _moved(look: Look, accrual: Accrual, time: float, events: Floats, only_later: bool) -> Look:
     """A look keeps its kind where it can."""
     if isinstance(look, AtEvents):
         # Rounded down, since the count above the expected one may never be reached.
-        return AtEvents(tuple((endpoint, max(int(events[endpoint]), 1)) for endpoint, _ in look.counts))
+        return AtEvents(
+            tuple(
+                (endpoint, max(int(events[endpoint]), count if only_later else 1))
+                for endpoint, count in look.counts
+            )
+        )
     if isinstance(look, AfterAccrual) and time >= accrual.duration:
         return AfterAccrual(time - accrual.duration)
     return AtTime(time)

@@ -51,6 +51,13 @@ class Accrual:
     def lasting(self, duration: float) -> "Accrual":
         return replace(self, duration=duration)
 
+    def between(self, after: float, until: float) -> "Accrual":
+        """With nobody entering outside these times."""
+        edges = sorted({0.0, *self.breaks, *(at for at in (after, until) if 0 < at < np.inf)})
+        pieces = np.searchsorted(self.breaks, edges, side="right")
+        rates = (self.rates[piece] * (after <= at < until) for at, piece in zip(edges, pieces, strict=True))
+        return Accrual(tuple(rates), self.duration, tuple(edges[1:]))
+
     def of(self, patients: float) -> "Accrual":
         """The same profile and duration, scaled."""
         check_not_negative("patients", patients)

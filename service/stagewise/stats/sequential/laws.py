@@ -63,15 +63,18 @@ NULL = StageLaw()
 
 @dataclass(frozen=True)
 class NormalLaw:
-    """The p-value is one-sided, from a z-score that is normal with this mean and a variance of 1."""
+    """The p-value is one-sided, from a z-score that is normal with this mean and standard deviation."""
 
     mean: float
+    deviation: float = 1.0
 
     def at_most(self, log_p: Floats) -> Floats:
-        return np.asarray(special.ndtr(self.mean + special.ndtri_exp(log_p)))
+        return np.asarray(special.ndtr((self.mean + special.ndtri_exp(log_p)) / self.deviation))
 
     def density(self, z: Floats) -> Floats:
-        return np.asarray(np.exp(-0.5 * (z - self.mean) ** 2) / np.sqrt(2 * np.pi))
+        return np.asarray(
+            np.exp(-0.5 * ((z - self.mean) / self.deviation) ** 2) / np.sqrt(2 * np.pi) / self.deviation
+        )
 
 
 @lru_cache

@@ -1,0 +1,98 @@
+"""The claims: at a stage, in a plan and at an interim look."""
+
+from pydantic import Field
+
+from stagewise.schemas.common import Moment, Payload, Result
+
+
+class PlanChange(Payload):
+    """The plan was changed after a stage. The rest says what the registered plan would have given."""
+
+    after_stage: int = Field(strict=True, ge=1, le=1000)
+    planned_patients: int = Field(strict=True, ge=1, le=1_000_000_000)
+    planned_cutoffs: list[Moment] = Field(max_length=1000)
+    """One for each stage after `after_stage`."""
+
+
+class OnClaim(Result):
+    endpoint: str | None
+    """Null for the joint test."""
+    joint: bool
+
+
+class ClaimResult(OnClaim):
+    """After the claim's last look its figures stay as they were, but it may still inherit a level."""
+
+    shown: bool
+    stage: int | None
+    """The stage at which it was shown."""
+    open: bool
+    """Not shown, and a later stage could still show it."""
+    hazard_ratio: float | None
+    """Experimental against control, from the combined score."""
+    repeated_interval: tuple[float, float] | None
+    """At a confidence of 1 - 2 alpha. It allows for the looks and an adaptation, not for the other claims."""
+    combined_statistic: float
+    """The combined z-score. Positive favours the experimental arm."""
+    level: float
+    """Its present part of alpha, or that at which it was shown."""
+    critical_value: float | None
+    """Of its latest look, at that level. Null: it cannot be shown there."""
+    critical_values: list[float | None]
+    """Of each of its looks, at that level."""
+    repeated_p_value: float | None
+    """The smallest level at which its latest look would cross the bound. Compare it with `level`."""
+    repeated_p_value_reason: str | None
+    events: int | None
+    """Cumulative, arms pooled. This and the next three are null after the claim's last look."""
+    z_score: float | None
+    """Of this stage alone."""
+    p_value: float | None
+    """Of this stage alone, one-sided."""
+    slope: float | None
+    """Of this stage alone: the z-score that a log hazard ratio of size 1 would give."""
+    separated: bool
+    """The plan was changed, so the patients seen by then count only up to the looks of the registered plan."""
+
+
+class ClaimLook(Result):
+    number: int
+    events: float | None
+    """Expected, cumulative, arms pooled."""
+    critical_value: float | None
+    """At the claim's own share of alpha. Null: it has none, or this look spends none."""
+    hazard_ratio_bound: float | None
+    """About the hazard ratio that just reaches `critical_value`."""
+    critical_value_alone: float | None
+    """At the full alpha, as when every other claim has been shown."""
+    hazard_ratio_bound_alone: float | None
+    reject_probability_alone: float
+    """Of first crossing the bound at this look, at the full alpha."""
+
+
+class ClaimPower(OnClaim):
+    """The chance of being shown lies between the two powers; a simulation gives it. Futility stops are left out."""
+
+    level: float
+    power_alone: float
+    """At the full alpha."""
+    power_at_share: float
+    """At its own share, with nothing inherited."""
+    hazard_ratio: float | None
+    """What the assumptions imply, as an average over the trial."""
+    stages: list[ClaimLook]
+
+
+class ClaimConditionalPower(OnClaim):
+    """Of a claim that is still open. Futility stops are left out."""
+
+    level: float
+    """Its present level or, while it has none, the full alpha that it would have once the others are shown."""
+    waits_for_others: bool
+    """It has no level of its own yet."""
+    conditional_power: float
+    """At `level`."""
+    conditional_power_alone: float
+    """At the full alpha."""
+    separated: bool
+    """The plan is not the registered one, so longer follow-up of the old patients does not count."""

@@ -1,0 +1,121 @@
+"""What one stage adds to a claim: a z-score and a slope, with old and new patients kept apart after an adaptation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.errors import invalid
+from stagewise.stats.arrays import Floats
+from stagewise.stats.chi_square import is_positive
+from stagewise.stats.histories import Histories
+from stagewise.stats.number_checks import check_count, check_listed
+from stagewise.stats.ordinary import first_events, ordinary_cut, ordinary_score
+from stagewise.stats.score import LogRank
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """The plan was changed after a stage, from 1. The rest is what the registered plan would have given: its number of
+    patients, and a cut-off for each stage since."""
+
+    after_stage: int
+    planned_patients: int
+    planned_cutoffs: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        check_count("after_stage", self.after_stage)
+        check_count("planned_patients", self.planned_patients)
+        check_listed("planned_cutoffs", self.planned_cutoffs)
+        if self.after_stage < 1 or self.planned_patients < 1:
+            raise invalid("/adaptation", "after_stage and planned_patients count from 1. Raise them.")
+
+
+class Added(NamedTuple):
+    """The increments of an ordinary score and of its variance, for one stage or a stack of them."""
+
+    score: Floats
+    variance: Floats
+
+    @classmethod
+    def between(cls, before: "Added", after: "Added") -> "Added":
+        """From cumulative figures. Where no variance is added, nothing is."""
+        variance = after.variance - before.variance
+        informs = is_positive(variance, after.variance)
+        return cls(informs * (after.score - before.score), informs * variance)
+
+
+class Evidence(NamedTuple):
+    """`z` is positive where the experimental arm has fewer events, and about -log(hazard ratio) times `slope`."""
+
+    z: Floats
+    slope: Floats
+
+
+def ordinary(added: Added) -> Evidence:
+    """z = -dU / sqrt(dV) and s = sqrt(dV); both are 0 with no information."""
+    slope = np.sqrt(added.variance)
+    return Evidence(0.0 - added.score / np.where(slope > 0, slope, np.inf), slope)
+
+
+def separated(old: Added, planned: Added, new: Added) -> Evidence:
+    """The new patients count with the weight that the registered plan gave to its later patients:
+
+        z = (-dU_old - sqrt(dV_planned) dU_new / sqrt(dV_new)) / sqrt(dV_old + dV_planned)
+        s = (dV_old + sqrt(dV_planned dV_new)) / sqrt(dV_old + dV_planned)
+
+    Source: Irle and Schaefer (2012), JASA 107, 341-348.
+    """
+    later, weight = ordinary(new), np.sqrt(planned.variance)
+    total = np.sqrt(old.variance + planned.variance)
+    total = np.where(total > 0, total, np.inf)
+    return Evidence((weight * later.z - old.score) / total, (old.variance + weight * later.slope) / total)
+
+
+def stage_evidence(
+    test: LogRank,
+    endpoint: int,
+    baseline: Histories,
+    today: Histories,
+    cutoffs: tuple[float, ...],
+    adaptation: Adaptation | None,
+) -> Evidence:
+    """Of the stage at the last of `cutoffs`. `baseline` holds the data of the stage before it; neither is cut yet."""
+
+    def added(times: tuple[float, ...], after: float = -np.inf, until: float = np.inf) -> Added:
+        groups = (h.of((h.entry > after) & (h.entry <= until)) for h in (baseline, today))
+        ends = zip(groups, (-np.inf, *times)[-2:], strict=True)
+        return Added.between(*(_cumulative(test, endpoint, group, time) for group, time in ends))
+
+    if adaptation is None or len(cutoffs) <= adaptation.after_stage:
+        return ordinary(added(cutoffs))
+    seen_until = cutoffs[adaptation.after_stage - 1]
+    as_planned = (seen_until, *adaptation.planned_cutoffs[: len(cutoffs) - adaptation.after_stage])
+    return separated(
+        old=added(as_planned, until=seen_until),
+        planned=added(as_planned, seen_until, today.entry_of(adaptation.planned_patients)),
+        new=added(cutoffs, seen_until),
+    )
+
+
+def _cumulative(test: LogRank, endpoint: int, histories: Histories, cutoff: float) -> Added:
+    known = ordinary_cut(test.model, endpoint, histories, cutoff)
+    found = ordinary_score(first_events(test.model, endpoint, known), test.arms, test.ties)
+    return Added(found.score[0], found.covariance[0, 0])
+
+
+def check_adaptation(adaptation: Adaptation, cutoffs: tuple[float, ...]) -> None:
+    after, planned = adaptation.after_stage, adaptation.planned_cutoffs
+    if len(planned) < len(cutoffs) - after:
+        message = f"Give {len(cutoffs) - after} cut-off(s), one for each stage after stage {after}."
+        raise invalid("/adaptation/planned_cutoffs", message)
+    for i, (at, held) in enumerate(zip(planned, cutoffs[after:], strict=False)):
+        pointer = f"/adaptation/planned_cutoffs/{i}"
+        if not at >= (planned[i - 1] if i else cutoffs[after - 1]):
+            raise invalid(pointer, "This comes before the look that precedes it. Move it later.")
+        if at > held:
+            raise invalid(
+                pointer,
+                f"Stage {after + i + 1} is cut before this planned look, and an earlier look would cost a claim its "
+                "level. Cut the stage at the planned look or later.",
+            )

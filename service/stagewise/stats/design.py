@@ -1,0 +1,36 @@
+"""Everything that a protocol fixes about the test."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from stagewise.errors import invalid
+from stagewise.stats.claims.procedure import Claim, Procedure
+from stagewise.stats.score import LogRank
+from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
+
+
+@dataclass(frozen=True)
+class Design:
+    """With `claims`, they are the confirmatory result, and the multi-state test supports them."""
+
+    test: LogRank
+    sequential: Sequential
+    claims: tuple[Claim, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.test, LogRank) or not isinstance(self.sequential, Sequential):
+            raise invalid("", "Give Design(LogRank(model), Sequential(combination)), in that order.")
+        _ = self.procedure  # Refuses claims that do not fit.
+
+    @property
+    def bounds(self) -> Bounds:
+        return boundaries(self.sequential)
+
+    @cached_property
+    def procedure(self) -> Procedure | None:
+        return Procedure(self.test, self.sequential, self.claims) if self.claims else None
+
+    def separated_after(self, stage: int) -> list[str]:
+        """The names of the claims that a change of plan after this stage could bias."""
+        procedure = self.procedure
+        return [procedure.name(i) for i in procedure.separated_after(stage)] if procedure else []

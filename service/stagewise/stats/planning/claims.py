@@ -1,0 +1,215 @@
+"""What each claim can expect: its power or, from an interim look, its conditional power."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stagewise.errors import InvalidInput
+from stagewise.stats.arrays import Floats
+from stagewise.stats.claims.increments import Added, ordinary, separated
+from stagewise.stats.claims.procedure import Procedure
+from stagewise.stats.event_counts import resumable
+from stagewise.stats.histories import Histories
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.moments import Outlook, PlannedOutlook, look_time
+from stagewise.stats.planning.observed import ObservedOutlook
+from stagewise.stats.planning.schedule import Accrual, AtEvents, AtTime, Look, Plan, fixed_time
+from stagewise.stats.score import LogRank
+from stagewise.stats.sequential.crossing import stopping_probabilities
+from stagewise.stats.sequential.decisions import running_after, settled
+from stagewise.stats.sequential.laws import Law, NormalLaw
+
+# A narrower law would slip between the nodes of the integration.
+_LEAST_VARIANCE = 0.1
+
+
+def planned_ordinary(test: LogRank, assumptions: Assumptions) -> dict[int, Outlook]:
+    """By endpoint, the outlook of its ordinary log-rank test."""
+    outlook = PlannedOutlook(replace(test, hits="first", weights=()), assumptions, ordinary=True)
+    return dict.fromkeys(range(len(test.model.endpoints)), outlook)
+
+
+def observed_ordinary(joint: ObservedOutlook, known: Histories) -> dict[int, Outlook]:
+    """The same from the patients at an interim look. `known` is cut with nothing dropped for an unknown state."""
+    plain = replace(joint.test, hits="first", weights=())
+    to_contact, to_scan = (
+        replace(plain, unknown_state="carry_forward"),
+        replace(plain, unknown_state="separate"),
+    )
+    final, other = (
+        replace(
+            joint,
+            test=test,
+            histories=resumable(test, known, joint.time, joint.lost_after),
+            _tables={},
+            ordinary=True,
+        )
+        for test in (to_contact, to_scan)
+    )
+    return {e: final if plain.model.is_final(e) else other for e in range(len(plain.model.endpoints))}
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The plan was changed, or would be, after the look at `seen_until`. The rest is of the registered plan: its
+    patients, the time of its last look that is past, and its looks to come, at fixed times or by events."""
+
+    seen_until: float
+    patients: int
+    last_look: float
+    looks: tuple[Look, ...]
+
+
+def separation_from(registered: Plan, done: int, time: float) -> Separation:
+    """For a change of plan right after the first `done` looks, of which the last was at `time`."""
+    accrual = registered.accrual
+    looks = (
+        x if isinstance(x, AtEvents) else AtTime(fixed_time(x, accrual)) for x in registered.looks[done:]
+    )
+    return Separation(time, round(accrual.patients), time, tuple(looks))
+
+
+class ClaimProjection(NamedTuple):
+    """For each of a claim's looks to come: the law of its p-value, and its expected z-score, slope and events."""
+
+    laws: list[Law]
+    z: Floats
+    slope: Floats
+    events: Floats
+
+
+class _Groups(NamedTuple):
+    old: Outlook
+    planned: Outlook
+    new: Outlook
+
+
+@dataclass(frozen=True)
+class ClaimsOutlook:
+    """`z` holds each stage's z-scores so far by claim, and `time` is that of the last of those stages."""
+
+    procedure: Procedure
+    joint: Outlook
+    ordinary: Mapping[int, Outlook]
+    z: tuple[tuple[float, ...], ...] = ()
+    time: float = 0.0
+    separation: Separation | None = None
+
+    @cached_property
+    def levels(self) -> Floats:
+        """Each claim's present level."""
+        return np.asarray(
+            self.procedure.standing(self._combined).level[-1] if self.z else self.procedure.levels[0]
+        )
+
+    @cached_property
+    def open(self) -> list[int]:
+        if not self.z:
+            return list(range(len(self.procedure.claims)))
+        return [int(claim) for claim in np.flatnonzero(self.procedure.standing(self._combined).open[-1])]
+
+    @property
+    def _combined(self) -> Floats:
+        return self.procedure.combined(np.array(self.z))
+
+    def level(self, claim: int) -> float:
+        """A claim that has none yet is judged at the full alpha, which it gets once the others are shown."""
+        return float(self.levels[claim]) or self.procedure.sequential.alpha
+
+    def is_separated(self, claim: int) -> bool:
+        return self.separation is not None and claim in self.procedure.separated_after(len(self.z))
+
+    def project(self, claim: int, accrual: Accrual, times: Sequence[float]) -> ClaimProjection:
+        """`times` are those of the stages to come."""
+        test, endpoint = self.procedure.test, self.procedure.claims[claim].endpoint
+        times = times[: max(self.procedure.looks(claim) - len(self.z), 0)]
+        if endpoint is None:
+            drift, nothing = self.joint.expected(accrual, [self.time, *times]).stages, np.zeros(len(times))
+            return ClaimProjection(
+                [test.stage_test.law(drift.at(i)) for i in range(len(times))], *[nothing] * 3
+            )
+        outlook, variance = self.ordinary[endpoint], np.ones(len(times))
+        if self.separation and self.is_separated(claim):
+            z, slope, variance = self._separated(endpoint, self.separation, accrual, times)
+        else:
+            z, slope = ordinary(_added(outlook, endpoint, accrual, [self.time, *times]))
+        z = -z if endpoint in test.good_endpoints else z
+        laws: list[Law] = [NormalLaw(*pair) for pair in zip(z, np.sqrt(variance), strict=True)]
+        return ClaimProjection(
+            laws, z, slope, outlook.expected(accrual, [self.time, *times]).events[1:, endpoint]
+        )
+
+    def crossing(self, claim: int, projection: ClaimProjection, level: float | None = None) -> Floats:
+        """The chance of first crossing the bound at each look to come, at a level that is by default the full alpha."""
+        bounds = self.procedure.bounds(claim, level)
+        running = running_after(bounds, self._log_p(claim))
+        return stopping_probabilities(
+            bounds.combination, bounds.upper, bounds.futility, projection.laws, running
+        ).reject
+
+    def power(self, claim: int, projection: ClaimProjection, level: float | None = None) -> float:
+        outcome = settled(self.procedure.bounds(claim, level), self._log_p(claim))
+        return (
+            float(np.clip(self.crossing(claim, projection, level).sum(), 0, 1))
+            if outcome is None
+            else outcome
+        )
+
+    def _log_p(self, claim: int) -> list[float]:
+        return [float(special.log_ndtr(-stage[claim])) for stage in self.z[: self.procedure.looks(claim)]]
+
+    def _separated(
+        self, endpoint: int, separation: Separation, accrual: Accrual, times: Sequence[float]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mean z-score, slope and variance of each stage. The old patients may already have been followed past
+        the last planned look, and that part of their score is known."""
+        seen_until, groups = separation.seen_until, self._groups[endpoint]
+        knots = sorted({self.time, *accrual.curve[0].tolist()})
+        full_at = float(np.interp(separation.patients, self.joint.patients(accrual, knots), knots))
+        planned_times = self._planned_times(separation, accrual.between(0.0, full_at), times)
+        as_planned, earlier = [separation.last_look, *planned_times], accrual.between(0.0, seen_until)
+        old = _added(groups.old, endpoint, earlier, as_planned)
+        planned = _added(groups.planned, endpoint, accrual.between(seen_until, full_at), as_planned)
+        held = [self.time, *np.maximum(times, planned_times)]  # A stage waits for the planned look.
+        new = _added(groups.new, endpoint, accrual.between(seen_until, np.inf), held)
+        known = _added(groups.old, endpoint, earlier, np.minimum(as_planned, self.time).tolist())
+        unknown = 1 - known.variance / np.maximum(old.variance + planned.variance, 1e-12)
+        return *separated(old, planned, new), np.maximum(unknown, _LEAST_VARIANCE)
+
+    def _planned_times(self, separation: Separation, accrual: Accrual, times: Sequence[float]) -> list[float]:
+        found = [separation.last_look]
+        for look, held in zip(separation.looks, times, strict=False):
+            try:
+                found.append(max(look_time(self._planned_patients, accrual, look, ""), found[-1]))
+            except InvalidInput:  # The count is out of reach, so the stage's own cut-off will stand in.
+                found.append(max(held, found[-1]))
+        return found[1:]
+
+    @cached_property
+    def _planned_patients(self) -> Outlook:
+        return self.joint.among(first=self.separation.patients if self.separation else None)
+
+    @cached_property
+    def _groups(self) -> dict[int, _Groups]:
+        """Kept, since a recalculation tries many plans on the same patients."""
+        if self.separation is None:
+            return {}
+        seen_until, patients = self.separation.seen_until, self.separation.patients
+        return {
+            e: _Groups(
+                each.among(until=seen_until), each.among(seen_until, first=patients), each.among(seen_until)
+            )
+            for e, each in self.ordinary.items()
+        }
+
+
+def _added(outlook: Outlook, endpoint: int, accrual: Accrual, times: Sequence[float]) -> Added:
+    """Between consecutive times, of which some may be past."""
+    moments = [outlook.as_at(time).expected(accrual, [time, times[-1]]) for time in times]
+    score = np.array([each.drift[0, endpoint] for each in moments])
+    variance = np.array([each.covariance[0, endpoint, endpoint] for each in moments])
+    return Added.between(Added(score[:-1], variance[:-1]), Added(score[1:], variance[1:]))
