@@ -73,6 +73,7 @@ EVERY_KIND = {
     **BY_STATE,
     **{f"{name}, by history": with_test(body, compare="history") for name, body in BY_STATE.items()},
     "recommended": with_test(scenario(), **RECOMMENDED) | {"rule": RULE, "true_clock": "since_transition"},
+    "declared strata": scenario(strata=["early", "late"]),
     "own breaks": with_test(scenario(), **BY_WEIGHTS, history_breaks=[0.5, 7], good_endpoints=["OS"]),
 }
 

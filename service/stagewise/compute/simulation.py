@@ -131,6 +131,7 @@ def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int
         Patient.model_construct(
             id=str(i),
             arm=test.arms[history.arm],
+            stratum=test.strata[0] if test.strata else None,
             entry=history.entry,
             transitions=[
                 Transition.model_construct(to=test.model.states[target], time=time)

@@ -21,8 +21,8 @@ from stagewise.stats.weights import UNWEIGHTED, WeightTable, weight_at, weight_t
 _NOT_AT_RISK = 0
 _HONOURED = (
     *("model", "arms", "hits", "weights", "compare", "history_breaks"),
-    # Simulated times do not tie, and a simulated patient's state is always known.
-    *("ties", "unknown_state"),
+    # Simulated times do not tie, and simulated patients are of one stratum and always in a known state.
+    *("ties", "strata", "unknown_state"),
     # These act on the score once it is found.
     *("min_events", "alternative", "endpoint_weights", "good_endpoints"),
 )
