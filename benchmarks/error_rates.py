@@ -1,9 +1,9 @@
 """The error rates in docs/validation.md: closed testing, weights, and a truth that is not Markov."""
 
-import math
 from itertools import count
 
-from tests.support.scenarios import BEYOND_THE_PAPER, DELAYED, RULE, assume, plan, scenario
+from stagewise.validation.cases import weibull_from_progression
+from tests.support.scenarios import BEYOND_THE_PAPER, DELAYED, RULE, assume, plan, scenario, with_test
 from tests.support.simulate import simulate
 
 RUNS, SEEDS = 100_000, count(1)
@@ -29,10 +29,7 @@ def closed_testing():
 def semi_markov():
     for ratio in 1, 0.6:
         for shape in 0.5, 0.75, 1, 1.5, 2:
-            # The median time from progression to death stays that of the case study.
-            after = {"rate": math.log(2) / (math.log(2) / 0.128) ** shape, "shape": shape}
-            truth = {"true_assumptions": assume((0.284, 0.075, after), (ratio, 1, 1))}
-            found = [run(body | truth | {"true_clock": "since_transition"}) for body in DESIGNS]
+            found = [run(body | weibull_from_progression(shape, ratio)) for body in DESIGNS]
             errors = [each.rejection_rate if ratio == 1 else each.endpoints["OS"].power for each in found]
             row(f"hazard ratio {ratio} for progression, shape {shape}", errors)
 
@@ -45,7 +42,19 @@ def weights():
         row(name, [run(each).rejection_rate for each in (body | alike, body | alike | {"rule": RULE}, body)])
 
 
+def like_histories():
+    print("By history, two-sided: type I error with two looks, and a false claim on OS with one")
+    one_look, two_looks = (with_test(body, compare="history") for body in DESIGNS[:2])
+    for shape in 1, 0.5, 2:
+        alike, delayed = (weibull_from_progression(shape, ratio) for ratio in (1, 0.6))
+        row(
+            f"shape {shape}",
+            [run(two_looks | alike).rejection_rate, run(one_look | delayed).endpoints["OS"].power],
+        )
+
+
 if __name__ == "__main__":
     closed_testing()
     semi_markov()
     weights()
+    like_histories()

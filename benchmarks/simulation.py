@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.common import median_seconds, print_machine, r_seconds
 from stagewise import stats
 from tests.support.process import Server
-from tests.support.scenarios import NO_EFFECT, RULE, TOXICITY, assume, plan, scenario
+from tests.support.scenarios import NO_EFFECT, RECOMMENDED, RULE, TOXICITY, assume, plan, scenario, with_test
 from tests.support.simulate import simulate
 
 PLAN = plan(patients=500, duration=24)
@@ -27,6 +27,7 @@ CASES = {
     "Efficacy-toxicity": scenario(
         assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
     ),
+    "Illness-death, benefit and history": with_test(CONSTANT, **RECOMMENDED),
     "Illness-death with the rule": CONSTANT | {"rule": RULE},
     "Illness-death, three arms": scenario(NO_EFFECT, PLAN, arms=["control", "low", "high"]),
 }

@@ -1,22 +1,37 @@
 """The figures that are checked. Each goes through the same functions as a request to the API."""
 
 import json
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import resources
+from itertools import product
 from typing import Any
 
+from stagewise.compute.analysis import run_analysis
 from stagewise.compute.power import compute_power
 from stagewise.compute.sample_size import compute_sample_size
 from stagewise.compute.sequential import compute_boundaries
 from stagewise.compute.simulation import simulation_result, to_simulation
+from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.power import PowerRequest, SampleSizeRequest
 from stagewise.schemas.sequential import SequentialDesign
 from stagewise.schemas.simulation import SimulationRequest, SimulationResult
 from stagewise.settings import UNLIMITED
 
 Row = dict[str, Any]
+
+_RECOMMENDED = {"alternative": "benefit", "compare": "history", "unknown_state": "separate"}
+_CASE_STUDY_PLAN = {"accrual": {"rate": 20, "duration": 24}, "looks": [{"time": 18}, {"after_accrual": 12}]}
+_RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 30}
+_OWN_TABLES: dict[str, list[Row]] = {
+    "levels": [{"shape": shape, "rule": rule} for shape, rule in product((1, 0.5, 2), (False, True))],
+    "powers": [
+        {"scenario": scenario, "compare": compare, "endpoint_weights": weights}
+        for compare, weights, scenario in product(("state", "history"), (None, {"PFS": 1, "OS": 1}), "123")
+    ],
+}
 
 
 @dataclass(frozen=True)
@@ -43,15 +58,18 @@ def expected() -> dict[str, Any]:
 
 def validation_cases(full: bool, threads: int | None) -> Sequence[Callable[[], list[Check]]]:
     """The quick form has everything that is not simulated, and the first cell of each simulated table."""
-    tables = expected()
+    tables: dict[str, Any] = expected() | _OWN_TABLES
     cases = [partial(_boundary, row) for row in tables["boundaries"]]
     cases += [partial(_event_shares, number) for number in tables["scenarios"]]
     cases += [partial(_sample_size, row) for row in tables["sample_sizes"]]
+    cases += [partial(_one_endpoint, row) for row in tables["one_endpoint"]]
     simulated = {
         "type_one_error": _type_one_error,
         "sample_sizes": _simulated_power,
         "case_study": _case_study,
         "case_study_rule_as_written": _case_study,
+        "levels": _level,
+        "powers": _power_of_benefit,
     }
     cells = [(check, row) for table, check in simulated.items() for row in tables[table]]
     firsts = [tables[table][0] for table in simulated]
@@ -143,7 +161,7 @@ def _case_study(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[C
         "design": {"time_unit": "months"},
         "assumptions": _lung_cancer([1.5, 1, 1.25]),
         "true_assumptions": _lung_cancer(row["inverse_hazard_ratios"]),
-        "plan": {"accrual": {"rate": 20, "duration": 24}, "looks": [{"time": 18}, {"after_accrual": 12}]},
+        "plan": _CASE_STUDY_PLAN,
         "runs": 60_000,
     }
     group, label, tolerances = (
@@ -152,12 +170,7 @@ def _case_study(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[C
         (0.02, 0.15),
     )
     if most := row["max_extension"]:
-        request["rule"] = {
-            "target_power": 0.8,
-            "worthwhile_power": 0.5,
-            "min_extension": 3,
-            "max_extension": most,
-        }
+        request["rule"] = _RULE | {"max_extension": most}
         group, label, tolerances = "The rule as written", f"{label}, at most {most} months", (0.01, 0.3)
     found = simulate(request)
     return [
@@ -169,4 +182,85 @@ def _case_study(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[C
             found.mean_accrual_duration,
             tolerances[1],
         ),
+    ]
+
+
+def _one_endpoint(row: Row) -> list[Check]:
+    """With one endpoint, `benefit` is the ordinary one-sided log-rank test."""
+    looks, label = row["looks"], f"looks at months {[round(time, 1) for time in row['looks']]}"
+    design = {"time_unit": "months", "model": "single_event", "stages": len(looks), "test": _RECOMMENDED}
+    request = {
+        "design": design,
+        "assumptions": {"hazards": [{"from": "alive", "to": "dead", "rate": 0.05, "hazard_ratio": 0.8}]},
+        "plan": {"accrual": {"rate": 20, "duration": 24}, "looks": [{"time": time} for time in looks]},
+        "power": 0.8,
+    }
+    size = compute_sample_size(SampleSizeRequest.model_validate(request), UNLIMITED).patients
+    # The arms are the same, so that the analysis reaches every stage and gives its bound.
+    patients = [
+        {
+            "id": f"{arm} {month}",
+            "arm": arm,
+            "entry": 0,
+            "transitions": [{"to": "dead", "time": month}],
+            "follow_up": month,
+        }
+        for arm, month in product("AB", range(1, 41))
+    ]
+    analysis = {"design": design | {"arms": ["A", "B"]}, "patients": patients, "cutoffs": looks}
+    stages = run_analysis(AnalysisRequest.model_validate(analysis), UNLIMITED).stages
+    return [
+        *(
+            Check(
+                "Benefit, one endpoint: bounds",
+                f"{label}, stage {s.number}",
+                bound,
+                s.critical_value or math.inf,
+                1e-5,
+            )
+            for s, bound in zip(stages, row["critical_values"], strict=True)
+        ),
+        Check(
+            "Benefit, one endpoint: patients over rpact's",
+            f"{label}, {size} patients",
+            1,
+            size / row["patients"],
+            0.03,
+        ),
+    ]
+
+
+def weibull_from_progression(shape: float, progression_ratio: float = 1) -> Row:
+    """A truth for the case study that is Markov only at shape 1. The median survival after progression is kept."""
+    truth = _lung_cancer([1 / progression_ratio, 1, 1])
+    after = truth["hazards"][2]
+    after |= {"rate": math.log(2) / (math.log(2) / after["rate"]) ** shape, "shape": shape}
+    return {"true_assumptions": truth, "true_clock": "since_transition"}
+
+
+def _level(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    request = weibull_from_progression(row["shape"]) | {
+        "design": {"time_unit": "months", "test": _RECOMMENDED},
+        "assumptions": _lung_cancer([1.5, 1, 1.25]),
+        "plan": _CASE_STUDY_PLAN,
+        "rule": _RULE if row["rule"] else None,
+        "runs": 100_000,
+    }
+    label = f"Weibull from progression, shape {row['shape']}, {'with' if row['rule'] else 'without'} the rule"
+    return [Check("Benefit and history: level", label, 0.025, simulate(request).rejection_rate, 0.003)]
+
+
+def _power_of_benefit(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    """Planning has the formulas of `state` only, which overstate the power of `history` slightly."""
+    trial = row | {"family": "obrien_fleming", "hazard_ratios": [0.7, 1, 0.85], "patients_per_arm": 250}
+    request, compare, weights = _scenario(trial), row["compare"], row["endpoint_weights"]
+    request["design"]["test"] = _RECOMMENDED | {"compare": compare, "endpoint_weights": weights}
+    return [
+        Check(
+            f"Benefit, by {compare}: simulated against analytic power",
+            f"{_label(trial)}, {'equal weights' if weights else 'Simes'}",
+            compute_power(PowerRequest.model_validate(request), UNLIMITED).power,
+            simulate(request | {"runs": 100_000}).rejection_rate,
+            0.02 if compare == "history" else 0.01,
+        )
     ]
