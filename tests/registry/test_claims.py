@@ -171,3 +171,19 @@ def test_after_corrected_arms_a_claim_has_the_increment_of_data_that_were_right_
     ok(adapt(service, trial, LONGER), 201)
     found, right = ok(service.stage(trial, 2, 48), 201)["claims"], stateless_claims(service, [18, 48], [36])
     assert [claim["z_score"] for claim in found] == pytest.approx([claim["z_score"] for claim in right])
+
+
+def test_a_death_that_is_reported_late_counts_in_the_next_stage(service):
+    def cumulative(patients, cutoff):
+        body = {"design": CLAIMS, "patients": patients, "cutoffs": [cutoff]}
+        claim = ok(service.statistician.post("/v1/analyses", json=body))["stages"][0]["claims"][1]
+        return np.array([claim["z_score"] * claim["slope"], claim["slope"] ** 2])
+
+    unheard = [p | {"transitions": [], "follow_up": 0} for p in PATIENTS[:40:2]]
+    then = [*unheard, *PATIENTS[1:40:2], *PATIENTS[40:]]
+    trial = at_interim(service, patients=then)
+    ok(service.statistician.post(f"{trial}/patients", json={"patients": PATIENTS}))
+    score, variance = cumulative(PATIENTS, 36) - cumulative(then, 18)
+    assert ok(service.stage(trial, 2, 36), 201)["claims"][1]["z_score"] == pytest.approx(
+        score / np.sqrt(variance)
+    )
