@@ -6,6 +6,7 @@ import pytest
 
 from stagewise.logs import JsonFormatter
 from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
+from tests.support.claims import CLAIMS
 from tests.support.patients import DESIGN, illness_death
 from tests.support.schedule import FINAL, INTERIM, Receiver, dated, protocol
 from tests.support.service import ROLES, Service, ok
@@ -107,27 +108,35 @@ def observe(folder, patients, caplog):
                 for path in ("keys", "audit", f"webhooks/{webhook['id']}/deliveries")
             ),
         ]
-        for client in (service.sponsor, service.feed, service.admin):
-            paths = [
-                "/v1/trials",
-                trial,
-                *(f"{trial}/{p}" for p in ("status", "recommendations", "stages", "stages/2")),
-                *(f"{trial}/stages/{n}/{page}" for n in (1, 2) for page in ("report", "open-report")),
-            ]
-            responses += map(client.get, paths)
-        seen += [(r.status_code, sorted(r.headers.items()), r.text) for r in responses]
-        seen += [
-            receiver.messages,
-            [JsonFormatter().format(r) for r in caplog.records if r.name.startswith("stagewise")],
-        ]
+        seen += [answers(responses), blinded_view(service, trial), receiver.messages, logged(caplog)]
         service.recommend(trial)
         released = service.status(trial)["next_look"]["cutoff"]
-    text = json.dumps(seen).replace(receiver.host, "HOST")
-    return (
-        decision,
-        released,
-        re.sub(r'[0-9a-f]{32,}|\d{4}-\d\d-\d\dT[\d:.]+|ms\\": [\d.]+|length", "\d+', "", text),
+    return decision, released, comparable(seen, receiver)
+
+
+def answers(responses):
+    return [(r.status_code, sorted(r.headers.items()), r.text) for r in responses]
+
+
+def blinded_view(service, trial):
+    paths = [
+        "/v1/trials",
+        trial,
+        *(f"{trial}/{p}" for p in ("status", "recommendations", "stages", "stages/2", "adaptations")),
+        *(f"{trial}/stages/{n}/{page}" for n in (1, 2) for page in ("report", "open-report")),
+    ]
+    return answers(
+        client.get(path) for client in (service.sponsor, service.feed, service.admin) for path in paths
     )
+
+
+def logged(caplog):
+    return [JsonFormatter().format(r) for r in caplog.records if r.name.startswith("stagewise")]
+
+
+def comparable(seen, receiver):
+    text = json.dumps(seen).replace(receiver.host, "HOST")
+    return re.sub(r'[0-9a-f]{32,}|\d{4}-\d\d-\d\dT[\d:.]+|ms\\": [\d.]+|length", "\d+', "", text)
 
 
 def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, caplog):
@@ -145,17 +154,77 @@ def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, capl
     assert goes_on[1] != rejects[1] == FINAL
 
 
-def test_a_block_under_an_unreleased_plan_is_hidden_until_the_release(sqlite_url):
+def observe_claims(folder, arm_of, change):
+    """The same patients, under arms that decide the claims. The deaths of the final look are still to come."""
+    folder.mkdir()
+    today, patients = "2022-01-01", []
+    for p, s in zip(dated(illness_death()), illness_death(), strict=True):
+        moves = [move for move in p["transitions"] if move["date"] <= today]
+        alive = {} if moves == p["transitions"] else {"last_contact": today}
+        patients.append(p | {"arm": arm_of(s), "transitions": moves} | alive)
+    registered = protocol({"date": INTERIM}, {"events": {"OS": 170}})
+    with Receiver() as receiver, Service(f"sqlite:///{folder}/db", webhook_hosts=receiver.host) as service:
+        webhook = ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/"}), 201)
+        trial = service.trial(CLAIMS, patients, **registered)
+        seen = [service.run_due()]
+        shown = [claim["shown"] for claim in ok(service.committee.get(f"{trial}/stages/1"))["claims"]]
+        if change:
+            adaptation = {"after_stage": 1, "reason": "SECRET"} | change
+            ok(service.statistician.post(f"{trial}/adaptations", json=adaptation), 201)
+        seen += [service.run_due(), blinded_view(service, trial)]
+        service.recommend(trial, release_plan=False)
+        seen += [service.run_due(), blinded_view(service, trial)]
+        service.recommend(trial)
+        released = service.status(trial)["next_look"]["look"]["events"]["OS"]
+        excuse = {"accept_unreached": "SECRET"} if "plan" in change else {}
+        separated = ok(service.stage(trial, 2, today, **excuse), 201)["claims"][1]["separated"]
+        seen += [service.run_due(), read_open(service, trial), receiver.messages]
+        seen += answers([service.admin.get(f"/v1/webhooks/{webhook['id']}/deliveries")])
+    return (shown, separated, released), comparable(seen, receiver)
+
+
+def read_open(service, trial):
+    response = service.sponsor.get(f"{trial}/stages/2/open-report")
+    assert response.status_code == 200
+    return response.text
+
+
+def test_the_blinded_learn_nothing_of_claims_or_of_a_change_of_plan(tmp_path):
+    def by(is_early):
+        return lambda patient: (
+            "control" if is_early(*(patient["transitions"][i]["time"] for i in (0, -1))) else "experimental"
+        )
+
+    longer = protocol({"date": INTERIM}, {"events": {"OS": 220}})["plan"]
+    longer["accrual"] = {"patients": 300, "duration": 36}
+    found, views = zip(
+        observe_claims(tmp_path / "none", lambda patient: patient["arm"], {}),
+        observe_claims(tmp_path / "pfs", by(lambda first, death: first < 2 < death), {"plan": longer}),
+        observe_claims(tmp_path / "both", by(lambda _, death: death < 6), {"continue": True}),
+        strict=True,
+    )
+    assert found == (([False, False], False, 170), ([True, False], True, 220), ([True, True], False, 170))
+    for part in ("awaiting_recommendation", "not_reached", "forecast", "stage.recorded", "Stage 2 of 2"):
+        assert part in views[0]
+    assert views[0] == views[1] == views[2]
+
+
+@pytest.mark.parametrize(
+    ("design", "registered"), [(DESIGN, FINAL), (CLAIMS, "2021-07-03")], ids=["sooner", "later, with claims"]
+)
+def test_a_block_under_an_unreleased_plan_is_hidden_until_the_release(sqlite_url, design, registered):
     with Receiver() as receiver, Service(sqlite_url, webhook_hosts=receiver.host) as service:
         ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/"}), 201)
-        trial = service.trial(DESIGN, dated(illness_death()), **protocol())
+        trial = service.trial(
+            design, dated(illness_death()), **protocol({"date": INTERIM}, {"date": registered})
+        )
         assert service.run_due() == ["recorded"]
         service.recommend(trial)
         before = service.status(trial)["next_look"]
 
-        # One day after the interim look, there are too few new events.
-        sooner = protocol({"date": INTERIM}, {"date": "2021-07-03"})["plan"]
-        adaptation = {"after_stage": 1, "reason": "End early", "plan": sooner}
+        # Two days after the interim look, there are too few new events.
+        moved = protocol({"date": INTERIM}, {"date": "2021-07-04"})["plan"]
+        adaptation = {"after_stage": 1, "reason": "Move the look", "plan": moved}
         ok(service.statistician.post(f"{trial}/adaptations", json=adaptation), 201)
         assert service.run_due() == ["blocked"]
         for blinded in (service.sponsor, service.feed):
@@ -166,6 +235,29 @@ def test_a_block_under_an_unreleased_plan_is_hidden_until_the_release(sqlite_url
         assert service.run_due() == ["blocked"]
         assert service.status(trial)["next_look"]["blocked"]["code"] == "too-few-events"
         assert "look.blocked" in json.dumps(receiver.messages)
+
+
+def test_a_block_that_the_blinded_have_seen_outlasts_an_unreleased_change(sqlite_url):
+    with Service(sqlite_url) as service:
+        trial = service.trial(
+            CLAIMS, dated(illness_death()), **protocol({"date": INTERIM}, {"date": "2021-07-03"})
+        )
+        assert service.run_due() == ["recorded"]
+        service.recommend(trial)
+        assert service.run_due() == ["blocked"]
+        before = service.status(trial)["next_look"]
+        assert before["state"] == "blocked"
+
+        later = protocol({"date": INTERIM}, {"events": {"OS": 220}})["plan"]
+        later["accrual"] = {"patients": 300, "duration": 36}
+        adaptation = {"after_stage": 1, "reason": "Wait for more deaths", "plan": later}
+        ok(service.statistician.post(f"{trial}/adaptations", json=adaptation), 201)
+        assert service.run_due() == ["not_due"]
+        assert service.status(trial)["next_look"] == before
+
+        service.recommend(trial)
+        assert service.run_due() == ["not_due"]
+        assert service.status(trial)["next_look"]["blocked"] is None
 
 
 def test_logs_are_structured_and_hold_no_data_or_keys(start):

@@ -89,7 +89,9 @@ def _record(trial: OpenTrial) -> Outcome:
 
 
 def _unblock(trial: OpenTrial) -> None:
-    trial.row.blocked = None
+    """To lift a block under a plan that has not been released would reveal that the plan was changed."""
+    if plan_in_force(trial) == released_plan(trial):
+        trial.row.blocked = None
 
 
 def _block(trial: OpenTrial, blocked: Blocked) -> None:
@@ -99,7 +101,10 @@ def _block(trial: OpenTrial, blocked: Blocked) -> None:
     # To show the block would reveal a plan that has not been released, or that a bound was crossed.
     is_public = plan_in_force(trial) == released_plan(trial) and not is_stopped(trial, recorded_stages(trial))
     shown = trial.row.blocked and Blocked.model_validate_json(trial.row.blocked).code
-    trial.row.blocked = blocked.model_dump_json() if is_public else None
+    if is_public:
+        trial.row.blocked = blocked.model_dump_json()
+    else:
+        _unblock(trial)
     details = {"number": number, "code": blocked.code}
     if audit.last_details(trial.session, trial.id, "look.blocked") != details:
         trial.log("look.blocked", reason=blocked.message, details=details)
