@@ -33,8 +33,12 @@ def analyze(
     cutoff: Annotated[list[str] | None, typer.Option(help="A date or a time; once for each stage.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write the last stage's report here, as HTML.")] = None,
     as_json: AsJson = False,
+    adaptation: Annotated[
+        Path | None, typer.Option(help="JSON, as in POST /v1/analyses: with claims, if the plan was changed.")
+    ] = None,
 ) -> None:
     """Analyse a file of patients."""
+    from stagewise.cli.claims import print_claims
     from stagewise.compute.analysis import analysed
     from stagewise.compute.description import describe
     from stagewise.compute.design import to_design
@@ -47,7 +51,8 @@ def analyze(
 
     with plain_errors():
         limits = read_settings()
-        if report and any(read and report.resolve() == read.resolve() for read in (design, file, mapping)):
+        inputs = design, file, mapping, adaptation
+        if report and any(read and report.resolve() == read.resolve() for read in inputs):
             raise Refusal("unwritable-file", f"{report} is an input. Give the report a name of its own.")
         document = read_document(design, limits)
         trial = document if isinstance(document, dict) and "design" in document else {"design": document}
@@ -59,7 +64,12 @@ def analyze(
         test = to_design(protocol, limits).test
         found = convert(read_bytes(file, limits.max_body_bytes), test, protocol.time_unit, limits, *mappings)
         cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
-        request = parse(AnalysisRequest, {"design": protocol, "patients": found.patients, "cutoffs": cutoffs})
+        change = read_document(adaptation, limits) if adaptation else trial.get("adaptation")
+        request = parse(
+            AnalysisRequest,
+            {"design": protocol, "patients": found.patients, "cutoffs": cutoffs, "adaptation": change},
+        )
+        changed_after = request.adaptation.after_stage if request.adaptation else None
         checked, cohort, stages = analysed(request, limits)
         description = None
         if report:
@@ -70,16 +80,20 @@ def analyze(
 
             fields = {name: trial[name] for name in Protocol.model_fields if name in trial}
             whole = parse(Protocol, {"name": f"Analysis of {file.name[:150]}"} | fields)
-            content = file_report(Progress(whole, checked, cohort, stages), found.report, limits)
+            content = file_report(
+                Progress(whole, checked, cohort, stages, changed_after), found.report, limits
+            )
             write_text(report, closed_page(content))
             description = content.description
         if as_json:
             typer.echo(FileAnalysis(stages=stages, report=found.report).model_dump_json(indent=1))
             return
         description = description or describe(test, cohort, stages[-1].tick)
+    if checked.claims:
+        print_claims(checked, stages, changed_after, protocol.time_unit)
     _print_reading(found.report)
     print_test(checked, protocol.time_unit)
-    _print_stages(stages)
+    _print_stages(checked, stages)
     _print_endpoints(checked, stages[-1], description)
     told = {warning.code for warning in found.report.warnings}
     warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
@@ -111,9 +125,13 @@ def _print_reading(report: "FileReport") -> None:
     typer.echo()
 
 
-def _print_stages(stages: list["StageResult"]) -> None:
+def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
+    from stagewise.reports.claims import joint_outcome, support
+
+    if design.claims:
+        typer.echo(f"{support(design, stages)}\n")
     print_table(
-        "Stages",
+        "The joint test, as support" if design.claims else "Stages",
         [
             "Stage",
             "Cut-off",
@@ -125,7 +143,7 @@ def _print_stages(stages: list["StageResult"]) -> None:
             "Combined",
             "Bound",
             "Repeated p",
-            "Decision",
+            "Joint test" if design.claims else "Decision",
         ],
         [
             [
@@ -139,12 +157,12 @@ def _print_stages(stages: list["StageResult"]) -> None:
                 s.combined_statistic,
                 s.critical_value,
                 s.repeated_p_value,
-                s.decision,
+                joint_outcome(design, stages[: s.number]) if design.claims else s.decision,
             ]
             for s in stages
         ],
     )
-    if (overall := stages[-1].overall_p_value) is not None:
+    if (overall := stages[-1].overall_p_value) is not None and not design.claims:
         typer.echo(f"Overall p-value: {overall:.5g}")
 
 
@@ -158,14 +176,19 @@ def _print_endpoints(design: "CheckedDesign", stage: "StageResult", description:
                 typer.echo(f"  Score {score:+.2f}: {direction.reading}")
         for arm in endpoint.arms[1:]:
             ratio = f" Hazard ratio {formats.ratio(arm)}." if arm.interval else ""
-            reading = wording.ordinary(design.test.model, endpoint, arm)
-            typer.echo(f"  Ordinary analysis, not adjusted: {reading}{ratio}")
+            reading = (
+                "" if design.claims and ratio else f" {wording.ordinary(design.test.model, endpoint, arm)}"
+            )
+            typer.echo(f"  Ordinary analysis, not adjusted:{reading}{ratio}")
+    if why := wording.disagreement(design, stage, description):
+        typer.echo(why)
 
 
 def plan(
     file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/sample-size.")], as_json: AsJson = False
 ) -> None:
     """Find the sample size for a design."""
+    from stagewise.cli.claims import print_claim_powers
     from stagewise.compute.design import to_design
     from stagewise.compute.documents import parse
     from stagewise.compute.sample_size import compute_sample_size
@@ -178,14 +201,16 @@ def plan(
     if as_json:
         typer.echo(size.model_dump_json(indent=1))
         return
+    if size.claims:
+        print_claim_powers(request, size)
     print_test(to_design(request.design, limits), request.design.time_unit)
-    typer.echo(
-        f"{size.patients} patients ({' + '.join(map(str, size.patients_per_arm))}) give a power of {size.power:.4f}"
-    )
+    whose = "the joint test " if size.claims else ""
+    arms = " + ".join(map(str, size.patients_per_arm))
+    typer.echo(f"{size.patients} patients ({arms}) give {whose}a power of {size.power:.4f}")
     typer.echo(f"Expected: {size.expected_patients:.1f} patients, duration {size.expected_duration:.4g}\n")
     z_names = [f"z {name}" for name in size.stages[0].z_scores or {}]
     print_table(
-        "Expected at each look",
+        "The joint test, expected at each look" if size.claims else "Expected at each look",
         ["Stage", "Time", "Patients", *size.stages[0].events, *z_names, "Rejects", "Futile"],
         [
             [
@@ -200,7 +225,9 @@ def plan(
             for s in size.stages
         ],
     )
-    tests = {"All endpoints": size, **{f"{name} alone": own for name, own in size.single_endpoint.items()}}
+    first = f"The claim on {request.target}" if request.target else "All endpoints"
+    alone = "component alone" if size.claims else "alone"
+    tests = {first: size, **{f"{name} {alone}": own for name, own in size.single_endpoint.items()}}
     others = {"Simes's rule": size.simes, "Best weights": size.best_weights}
     tests |= {name: other for name, other in others.items() if other}
     rows = [

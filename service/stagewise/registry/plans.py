@@ -35,15 +35,20 @@ def plan_changed_after(trial: OpenTrial) -> int | None:
 
 
 def check_may_change(trial: OpenTrial, done: int) -> None:
-    if not (claims := " and ".join(trial.design.separated_after(done))):
+    check_changeable(trial.design.separated_after(done), trial.protocol.plan, plan_changed_after(trial))
+
+
+def check_changeable(separated: Sequence[str], registered: Plan | None, stage: int | None) -> None:
+    """`stage` is the one after which the plan was changed, if it was."""
+    if not (claims := " and ".join(separated)):
         return
-    if trial.protocol.plan is None:
+    if registered is None:
         raise Conflict(
             "no-registered-plan",
             f"The claim on {claims} keeps its level after a change only by the looks of the registered plan, and the "
             "trial was registered without one. Hold the looks that its protocol fixed.",
         )
-    if (stage := plan_changed_after(trial)) is not None:
+    if stage is not None:
         raise Conflict(
             "plan-already-changed",
             f"The plan was changed after stage {stage}. A second change would cost the claim on {claims} its level, "

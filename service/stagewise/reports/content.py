@@ -31,6 +31,8 @@ _CARRIED = (
     "no_information",
     "empty_arm",
     "earlier_stage_changed",
+    "claim_without_information",
+    "planned_look_not_reached",
 )
 
 
@@ -79,6 +81,7 @@ class ClosedReport:
     record: RecordedStage | None = None
     adaptations: Sequence[Adaptation] = ()
     file: FileReport | None = None
+    unreached: Sequence[RecordedStage] = ()  # Recorded without waiting for the registered plan's events.
 
 
 def open_report(trial: OpenTrial, number: int) -> OpenReport:
@@ -104,12 +107,14 @@ def stage_report(trial: OpenTrial, number: int) -> ClosedReport:
         warnings,
         record=stages[-1],
         adaptations=[adaptation for adaptation in adaptations(trial) if adaptation.after_stage <= number],
+        unreached=[stage for stage in stages if stage.accept_unreached],
     )
 
 
 def file_report(progress: Progress, file: FileReport, settings: Settings) -> ClosedReport:
     description, warnings = _described(progress, file.warnings)
-    extension = extension_of(progress, progress.protocol.plan, settings)
+    # An adaptation says what the registered plan would have given, but not what the plan became.
+    extension = extension_of(progress, None if progress.changed_after else progress.protocol.plan, settings)
     return ClosedReport(progress, description, _quality(progress, settings), extension, warnings, file=file)
 
 

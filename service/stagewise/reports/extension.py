@@ -11,7 +11,8 @@ from stagewise.compute.observed import (
     observed_recalculation,
     setting_of,
 )
-from stagewise.errors import InvalidInput
+from stagewise.errors import Conflict, InvalidInput
+from stagewise.registry.plans import check_changeable
 from stagewise.schemas.interim import TrialConditionalPower, TrialRecalculation
 from stagewise.schemas.plan import Plan, Rule
 from stagewise.settings import Settings
@@ -30,54 +31,92 @@ class Extension:
     curves: list[PowerCurve] = field(default_factory=list)
     by_rule: bool = False
     notes: list[str] = field(default_factory=list)
+    # Under the plan as it stands, also where no extension can be drawn.
+    powers: list[TrialConditionalPower] = field(default_factory=list)
 
 
 def extension_of(progress: Progress, plan: Plan | None, settings: Settings) -> Extension:
-    if settled(progress.design.bounds, [stage.log_p_value for stage in progress.stages]) is not None:
+    stages = progress.stages
+    if stages[-1].claims and stages[-1].is_settled:
+        return Extension(notes=["Every claim is settled, so there is none to give."])
+    if not stages[-1].claims and settled(progress.design.bounds, [s.log_p_value for s in stages]) is not None:
         return Extension(
             notes=["The decision for all endpoints together is settled, so there is none to give."]
         )
     if plan is None:
-        return Extension(notes=["The trial has no plan of its accrual and looks, which this needs."])
+        lacking = "The trial has no plan of its accrual and looks, which this needs."
+        if progress.changed_after:
+            lacking = "The plan was changed, and this needs the new plan, which an analysis of a file does not have."
+        return Extension(notes=[lacking])
+    found, notes = _unchanged(progress, plan, settings)
+    powers = [power for _, power in found]
+    notes += _warnings(powers)
+    if barred := _why_no_change(progress):
+        return Extension(notes=[*notes, f"No extension is proposed. {barred}"], powers=powers)
     rule = progress.protocol.rule
-    found = _extension(progress, plan, rule, settings)
-    if found.curves or rule is None:
-        return found
-    around = _extension(progress, plan, None, settings)
-    notes = (
-        [f"The trial's rule does not apply. {found.notes[0]}", *around.notes]
-        if around.curves
-        else found.notes
-    )
-    return Extension(around.curves, notes=notes)
+    curves, faults = _curves(progress, found, rule)
+    if curves or rule is None:
+        return Extension(curves, rule is not None, faults + notes, powers)
+    curves, others = _curves(progress, found, None)
+    faults = [f"The trial's rule does not apply. {faults[0]}", *others] if curves else faults
+    return Extension(curves, False, faults + notes, powers)
 
 
-def _extension(progress: Progress, plan: Plan, rule: Rule | None, settings: Settings) -> Extension:
+def _why_no_change(progress: Progress) -> str:
+    """A change after a later stage does not alter this stage's report."""
+    done, after = len(progress.stages), progress.changed_after
+    try:
+        check_changeable(
+            progress.design.separated_after(done),
+            progress.protocol.plan,
+            after if after and after <= done else None,
+        )
+    except Conflict as conflict:
+        return conflict.message
+    return ""
+
+
+def _unchanged(
+    progress: Progress, plan: Plan, settings: Settings
+) -> tuple[list[tuple[Setting, TrialConditionalPower]], list[str]]:
     choices: list[Literal["planned", "estimated"]] = ["planned", "estimated"]
-    curves, notes = [], []
+    found, notes = [], []
     for choice in choices if progress.protocol.assumptions else choices[1:]:
         try:
             setting = setting_of(progress, plan, choice, settings)
-            unchanged = observed_conditional_power(setting)
-            extended = observed_recalculation(setting, rule or _around_plan(setting, unchanged))
+            found.append((setting, observed_conditional_power(setting)))
         except InvalidInput as error:
             notes.append(f"With the {choice} hazards: {error.faults[0].message}")
+    return found, notes
+
+
+def _curves(
+    progress: Progress, found: list[tuple[Setting, TrialConditionalPower]], rule: Rule | None
+) -> tuple[list[PowerCurve], list[str]]:
+    done, curves, notes = len(progress.stages), [], []
+    movable = (c.endpoint for c in progress.stages[-1].claims if c.open and len(c.critical_values) > done)
+    target = next(filter(None, movable), None)
+    for setting, unchanged in found:
+        try:
+            extended = observed_recalculation(setting, rule or _around_plan(setting, unchanged, target))
+        except InvalidInput as error:
+            notes.append(f"With the {unchanged.assumptions_from} hazards: {error.faults[0].message}")
         else:
             curves.append(PowerCurve(unchanged, extended))
-    return Extension(curves, rule is not None, notes + _warnings(curves))
+    return curves, notes
 
 
-def _warnings(curves: list[PowerCurve]) -> list[str]:
-    """Each once. Two are left out, since the report gives the stage's own."""
+def _warnings(powers: list[TrialConditionalPower]) -> list[str]:
+    """Each once. Those that the report gives in its own words are left out."""
     under = defaultdict(list)
-    for found, _ in curves:
+    for found in powers:
         for warning in found.warnings:
-            if warning.code not in ("small_trial", "after_stop"):
+            if warning.code not in ("small_trial", "after_stop", "old_patients_do_not_help"):
                 under[warning.message].append(found.assumptions_from)
     return [f"With the {' and the '.join(choices)} hazards: {message}" for message, choices in under.items()]
 
 
-def _around_plan(setting: Setting, unchanged: TrialConditionalPower) -> Rule:
+def _around_plan(setting: Setting, unchanged: TrialConditionalPower, target: str | None) -> Rule:
     now, closes, ends = (
         setting.interim.time,
         setting.scenario.plan.accrual.duration,
@@ -91,4 +130,5 @@ def _around_plan(setting: Setting, unchanged: TrialConditionalPower) -> Rule:
         min_extension=left / 2,
         max_extension=min(left + (now + left) / 2, 1e9),
         extend="accrual" if is_accruing else "follow_up",
+        target=target,
     )

@@ -1,5 +1,6 @@
 """Figures, plans and designs as short text."""
 
+from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
 from stagewise.reports.vocabulary import SCALES
@@ -42,11 +43,24 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def level(share: float) -> str:
+    return f"{share * 100:.6g}%"
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def interval(ends: tuple[float, float] | None) -> str:
+    return ABSENT if ends is None else f"{number(ends[0])} to {number(ends[1])}"
+
+
 def ratio(arm: OnArm) -> str:
-    if arm.interval is None:
-        return ABSENT
-    low, high = arm.interval
-    return f"{number(arm.hazard_ratio)} ({number(low)} to {number(high)})"
+    return ABSENT if arm.interval is None else f"{number(arm.hazard_ratio)} ({interval(arm.interval)})"
+
+
+def expected(count: float, added: float) -> str:
+    return f"{count:,.0f} ({added:+,.0f})" if round(added) else f"{count:,.0f}"
 
 
 def median(arm: EndpointOnArm) -> str:

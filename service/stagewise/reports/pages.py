@@ -5,7 +5,7 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stagewise import __version__
-from stagewise.reports import formats, vocabulary, wording
+from stagewise.reports import claims, formats, vocabulary, wording
 from stagewise.reports.content import ClosedReport, OpenReport
 from stagewise.reports.figures import canvas, curves, diagram, evidence
 
@@ -23,7 +23,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.globals |= {"show": formats, "wording": wording, "policy": POLICY, "version": __version__}
-    templates.globals |= {"vocabulary": vocabulary}
+    templates.globals |= {"vocabulary": vocabulary, "claims": claims}
     templates.globals |= {"canvas": canvas, "curves": curves, "diagram": diagram, "evidence": evidence}
     return templates
 
@@ -34,6 +34,7 @@ def closed_page(report: ClosedReport) -> str:
         vars(report) | vars(progress) | {"model": progress.design.test.model, "stage": progress.stages[-1]}
     )
     names |= {"aim": vocabulary.aim(progress.design), "scale": vocabulary.scale(progress.design)}
+    names["courses"] = claims.courses(progress.design, progress.stages)
     return _templates().get_template("closed.html").render(names)
 
 

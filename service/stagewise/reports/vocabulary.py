@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from stagewise import stats
+from stagewise.stats.claims.procedure import Procedure
 from stagewise.terms import Alternative, Correction, Method, UnknownState
 
 
@@ -115,6 +116,20 @@ def purpose(design: stats.Design) -> str:
     return f"{said} {better(test)}" if test.is_one_sided else said
 
 
+def claimed(procedure: Procedure) -> str:
+    shares = ", ".join(
+        f"{procedure.name(i)} {share * procedure.sequential.alpha * 100:.6g}%"
+        + (
+            f" (last look at stage {procedure.looks(i)})"
+            if procedure.looks(i) < procedure.sequential.stages
+            else ""
+        )
+        for i, share in enumerate(procedure.shares)
+    )
+    passed = " A claim that is shown passes its level to the next." if len(procedure.claims) > 1 else ""
+    return f"One-sided levels at the start: {shares}. An endpoint has its ordinary log-rank test.{passed}"
+
+
 def options(design: stats.Design, unit: str) -> dict[str, str]:
     """The test as a protocol would state it, by heading."""
     test = design.test
@@ -125,8 +140,10 @@ def options(design: stats.Design, unit: str) -> dict[str, str]:
             "Patients with like histories: equally long in the same state, and come to it in the same band of "
             f"time since entry (edges at {edges} {unit})"
         )
-    return {
-        "Tested for": purpose(design),
+    tested = {"Tested for": purpose(design)}
+    if design.procedure:
+        tested = {"Claims": claimed(design.procedure), "The joint test looks for": purpose(design)}
+    return tested | {
         "Compared": f"{compared}.",
         "Patients whose state is unknown": f"{_UNKNOWN_RULES[test.unknown_state]}.",
     }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stagewise import stats
 from stagewise.compute.inference import AMOUNTS, conditions, direction_of
-from stagewise.reports.formats import ratio
+from stagewise.reports.formats import listed, ratio
 from stagewise.reports.vocabulary import aim, level
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.description import Description, EndpointDescription, EndpointOnArm
@@ -98,7 +98,49 @@ def _claim(test: stats.LogRank, claim: EndpointClaim, endpoint: EndpointDescript
     return f"{name} ({', '.join(parts)}{but})"
 
 
+def disagreement(design: stats.Design, stage: StageResult, description: Description) -> str:
+    """Without claims: one sentence on why the test and the ordinary analysis disagree, if they do."""
+    test, names = design.test, []
+    for e, (claim, endpoint) in enumerate(zip(stage.endpoints, description.endpoints, strict=True)):
+        clear = [arm for arm in endpoint.arms[1:] if _is_clear(arm)]
+        if test.is_one_sided:
+            clear = [arm for arm in clear if not _is_worse(arm, more_is_better=e in test.good_endpoints)]
+        is_opposed = any(
+            _is_opposed(found, endpoint, arm)
+            for arm in clear
+            for found in claim.directions
+            if found.arm == arm.arm
+        )
+        is_estimated = any(arm.interval for arm in endpoint.arms[1:])
+        if is_estimated and (claim.rejected != bool(clear) or (claim.rejected and is_opposed)):
+            names.append(claim.endpoint)
+    if stage.claims or not names:
+        return ""
+    reasons = [
+        f"takes {name} {', '.join(given.values())}, which is not the effect on {name} from entry"
+        for name in names
+        if (given := conditions(test, name))
+    ]
+    if len(reasons) < len(names):
+        allowed = ["the repeated looks"] * (design.sequential.stages > 1)
+        allowed += ["the other endpoints"] * (len(stage.endpoints) > 1) + ["the other arms"] * (
+            len(test.arms) > 2
+        )
+        reasons.append(
+            f"allows for {listed(allowed)}, which the ordinary interval does not"
+            if allowed
+            else f"is a log-rank test at the {level(design)} level, while the interval is Cox's at 95%"
+        )
+    return f"The ordinary analysis and the test disagree on {listed(names)}, because the test {', and '.join(reasons)}."
+
+
 def verdict(design: stats.Design, claim: EndpointClaim) -> str:
+    if design.claims:
+        return (
+            f"its component crossed at stage {claim.stage}"
+            if claim.rejected
+            else "its component has not crossed"
+        )
     finding = aim(design).finding
     return f"a {finding} is shown at stage {claim.stage}" if claim.rejected else f"no {finding} is shown"
 
@@ -143,7 +185,7 @@ def callouts(test: stats.LogRank, stage: StageResult, description: Description) 
         name, given = claim.endpoint, conditions(test, claim.endpoint)
         for arm in endpoint.arms[1:]:
             is_worse = _is_worse(arm, more_is_better=e in test.good_endpoints)
-            matters = bool(given) and (claim.rejected or _is_clear(arm))
+            matters = bool(given) and not stage.claims and (claim.rejected or _is_clear(arm))
             misleads = matters and _is_opposed(directions[name, arm.arm], endpoint, arm)
             headline = [ordinary(test.model, endpoint, arm)]
             text = [f"From entry and over all patients, the descriptive hazard ratio is {ratio(arm)}."]

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from stagewise import stats
 from stagewise.compute.inference import conditions
+from stagewise.reports.claims import Course
 from stagewise.reports.figures.canvas import ALERT, INK, MUTED, as_svg, shortened, single_axes
 from stagewise.reports.vocabulary import scale
 from stagewise.schemas.analysis import StageResult
@@ -122,6 +123,26 @@ def _axis_label(test: stats.LogRank, component: int) -> str:
         score += ", within like histories" if test.compare == "history" else ", within the same state"
     left, right = (other, arms[arm]) if test.is_one_sided else (arms[arm], other)
     return f"← favours {left}  |  favours {right} →\n{name} {score}"
+
+
+@as_svg
+def claim_figure(course: Course, stages: int) -> Figure:
+    """A claim is judged at all its looks by its present level, so only those bounds are drawn in red."""
+    figure, axes = single_axes(3.7, 2.3)
+    numbers = np.arange(1, len(course.full_bounds) + 1)
+    own, full = (np.array(bounds, dtype=float) for bounds in (course.now.critical_values, course.full_bounds))
+    if not course.now.shown and course.now.critical_values != course.full_bounds:
+        axes.plot(numbers, full, "_:", color=MUTED, lw=1, markersize=16, markeredgewidth=1.2)
+    axes.plot(numbers, own, "_-", color=ALERT, lw=1.2, markersize=16, markeredgewidth=2)
+    scores = [look.combined_statistic for look in course.looks]
+    axes.plot(numbers[: len(scores)], scores, "o-", color=INK, lw=1, markersize=7, markeredgecolor="white")
+    latest = len(scores), scores[-1]
+    axes.annotate(f"{scores[-1]:.2f}", latest, (11, 0), textcoords="offset points", va="center")
+    axes.axhline(0, color=MUTED, lw=0.5)
+    axes.update_datalim([(1, 0)])
+    axes.margins(y=0.1)
+    axes.set(xticks=range(1, stages + 1), xlim=(0.5, stages + 0.5), xlabel="Stage", ylabel="Combined z-score")
+    return figure
 
 
 @as_svg
