@@ -1,7 +1,7 @@
 """Commands that simulate, with no server."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,6 +16,9 @@ from stagewise.cli.common import (
     read_settings,
     write_text,
 )
+
+if TYPE_CHECKING:
+    from stagewise.schemas.simulation import SimulationResult
 
 Threads = Annotated[
     int | None, typer.Option(min=1, max=1024, help="Default: every core. The result is the same.")
@@ -43,8 +46,11 @@ def simulate(
         typer.echo(result.model_dump_json(indent=1))
         return
     print_test(to_design(request.design, limits), request.design.time_unit)
-    typer.echo(f"Rejection rate {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
+    what = "Any claim shown" if result.claims else "Rejection rate"
+    typer.echo(f"{what} {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
     typer.echo(f"{result.runs} runs, seed {result.seed}, Stagewise {result.software_version}\n")
+    if result.claims:
+        _print_claims(result)
     print_table(
         "Shares of the trials",
         ["Stage", "Reached", "Rejected", "Futile", "Sparse", "Mean time"],
@@ -63,6 +69,45 @@ def simulate(
     if result.zones:
         print_table("Zones, as shares of all trials", list(result.zones), [[*result.zones.values()]])
     print_warnings(result.warnings)
+
+
+def _print_claims(result: "SimulationResult") -> None:
+    claims = [(claim.endpoint or "Joint test", claim) for claim in result.claims]
+    print_table(
+        "Claims",
+        ["Claim", "In truth", "Shown", "Standard error", *(f"By stage {s.number}" for s in result.stages)],
+        [
+            [name, "false" if c.is_false else "true", c.shown_probability, c.standard_error]
+            + [stage.shown_by_now for stage in c.stages]
+            for name, c in claims
+        ],
+    )
+    error = f"{result.familywise_error:.4f} (standard error {result.familywise_standard_error:.4f})"
+    typer.echo(f"Familywise error {error}\n")
+    rows = [
+        [
+            name,
+            c.true_hazard_ratio,
+            kind.replace("_", " "),
+            c.bias,
+            c.bias_standard_error,
+            c.coverage,
+            c.coverage_standard_error,
+        ]
+        for name, c in claims
+        if (kind := c.true_hazard_ratio_kind)
+    ]
+    if rows:
+        header = [
+            "Claim",
+            "True ratio",
+            "Kind",
+            "Bias of its log",
+            "Standard error",
+            "Coverage",
+            "Standard error",
+        ]
+        print_table("Hazard ratios and repeated intervals", header, rows)
 
 
 def validate(

@@ -11,6 +11,7 @@ from stagewise.compute.claim_power import conditional_powers
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import Scenario, planned_claims, to_scenario
 from stagewise.errors import escape, invalid
+from stagewise.schemas.common import Caution
 from stagewise.schemas.interim import (
     ConditionalPower,
     ConditionalPowerRequest,
@@ -51,8 +52,7 @@ def recalculation_from(
     is_kept = bool(design.separated_after(done)) and found.plan is scenario.plan
     described = _described(scenario, interim, found.plan, found.projection, claims if is_kept else extended)
     if claims and rule.target is None:
-        message = "The rule goes by the multi-state test, not by a claim. Name a claim in its `target`."
-        described.warnings.append(caution("target_not_named", message))
+        described.warnings.append(target_not_named())
     before, after = project(outlook, design.bounds, scenario.plan, interim), found.projection
 
     def by_name(events: Floats) -> dict[str, float]:
@@ -78,6 +78,11 @@ def recalculation_from(
         added_patients=round(after.patients[-1] - before.patients[-1], 6),
         added_events=by_name(np.round(after.moments.events[-1] - before.moments.events[-1], 6)),
     )
+
+
+def target_not_named() -> Caution:
+    message = "The rule goes by the multi-state test, not by a claim. Name a claim in its `target`."
+    return caution("target_not_named", message)
 
 
 def _described(

@@ -5,25 +5,32 @@ import numpy as np
 from stagewise import __version__
 from stagewise.compute.assumptions import to_assumptions
 from stagewise.compute.cautions import caution, cautions
+from stagewise.compute.claims import on_claim
+from stagewise.compute.interim import target_not_named
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import to_scenario
 from stagewise.errors import NotFound, invalid
 from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.claims import PlanChange
 from stagewise.schemas.common import Caution
 from stagewise.schemas.patients import Patient, Transition
 from stagewise.schemas.simulation import (
     EndpointPower,
+    SimulatedClaim,
+    SimulatedClaimStage,
     SimulatedStage,
     SimulationRequest,
     SimulationResult,
     Spread,
 )
 from stagewise.settings import Limits
+from stagewise.stats.claims.procedure import Procedure
 from stagewise.stats.planning.recalculation import ZONES
 from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.setup import prepare
 from stagewise.stats.simulation.tally import Histogram, Tally
 from stagewise.stats.simulation.trials import histories_of, run_batch
+from stagewise.stats.simulation.truth import ClaimTruth
 from stagewise.stats.stage_warnings import small_trial_warnings
 from stagewise.warning_codes import WarningCode
 
@@ -41,7 +48,7 @@ def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
         scenario.assumptions,
         scenario.plan,
         truth=to_assumptions(truth, scenario.design.test, "/true_assumptions") if truth else None,
-        rule=to_rule(request.rule) if request.rule else None,
+        rule=to_rule(request.rule, scenario.design) if request.rule else None,
         rule_after=request.rule_after_stage,
         clock_restarts=request.true_clock == "since_transition",
         max_patients=limits.max_patients,
@@ -50,7 +57,7 @@ def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
 
 
 def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
-    setup, test = simulation.setup, simulation.setup.design.test
+    setup, test, procedure = simulation.setup, simulation.setup.design.test, simulation.setup.design.procedure
 
     def endpoint(e: int) -> EndpointPower:
         return EndpointPower(
@@ -87,7 +94,41 @@ def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
         zones={zone: tally.share(tally.zones[i]) for i, zone in enumerate(ZONES)} if setup.adapter else None,
         extension=_spread(tally.extension) if tally.extension.trials else None,
         warnings=_warnings(simulation, tally),
+        claims=[_claim(procedure, i, truth, tally) for i, truth in enumerate(setup.truths) if procedure],
+        familywise_error=tally.share(tally.any_false_claim) if procedure else None,
+        familywise_standard_error=tally.error(tally.any_false_claim) if procedure else None,
     )
+
+
+def _claim(procedure: Procedure, i: int, truth: ClaimTruth, tally: Tally) -> SimulatedClaim:
+    so_far = np.cumsum(tally.shown[i])
+    claim = SimulatedClaim(
+        **on_claim(procedure, i),
+        is_false=truth.is_false,
+        shown_probability=tally.share(so_far[-1]),
+        standard_error=tally.error(so_far[-1]),
+        stages=[
+            SimulatedClaimStage(
+                number=number,
+                shown_probability=tally.share(now),
+                standard_error=tally.error(now),
+                shown_by_now=tally.share(by_now),
+                shown_by_now_standard_error=tally.error(by_now),
+            )
+            for number, (now, by_now) in enumerate(zip(tally.shown[i], so_far, strict=True), 1)
+        ],
+    )
+    estimate: dict[str, object] = {}
+    if truth.hazard_ratio is not None:
+        estimate["true_hazard_ratio"] = truth.hazard_ratio
+        estimate["true_hazard_ratio_kind"] = "constant" if truth.is_constant else "planning_average"
+    if trials := int(tally.estimated[i]):
+        estimate["bias"] = bias = float(tally.total_error[i]) / trials
+        variance = max(tally.total_squared_error[i] / trials - bias**2, 0.0)
+        estimate["bias_standard_error"] = float(np.sqrt(variance / trials))
+        estimate["coverage"] = tally.share(tally.covered[i])
+        estimate["coverage_standard_error"] = tally.error(tally.covered[i])
+    return claim.model_copy(update=estimate)
 
 
 def _spread(histogram: Histogram) -> Spread:
@@ -113,7 +154,10 @@ def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
             "kept their plan, as accrual had closed by the interim look",
         ),
     }
-    return cautions([*small_trial_warnings(sizes), *setup.warnings]) + [
+    found = cautions([*small_trial_warnings(sizes), *setup.warnings])
+    if setup.adapter and setup.design.claims and not setup.adapter.aim:
+        found.append(target_not_named())
+    return found + [
         caution(code, f"{100 * share:.3g}% of the trials {what}.")
         for code, (share, what) in shares.items()
         if share
@@ -142,4 +186,14 @@ def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int
         for i, history in enumerate(histories_of(setup, batch, trial), 1)
     ]
     cutoffs = batch.times[trial, : batch.stages[trial]].tolist()
-    return AnalysisRequest.model_construct(design=request.design, patients=patients, cutoffs=cutoffs)
+    adaptation = None
+    if batch.changed[trial]:
+        separated = [s for s in range(setup.rule_after, len(cutoffs)) if setup.design.separated_after(s)]
+        adaptation = PlanChange(
+            after_stage=setup.rule_after,
+            planned_patients=round(setup.plan.accrual.patients),
+            planned_cutoffs=batch.planned_times[trial, separated].tolist(),
+        )
+    return AnalysisRequest.model_construct(
+        design=request.design, patients=patients, cutoffs=cutoffs, adaptation=adaptation
+    )

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
+from stagewise.schemas.claims import OnClaim
 from stagewise.schemas.common import Caution, Result
 from stagewise.schemas.plan import Rule
 from stagewise.schemas.power import PowerRequest
@@ -41,6 +42,7 @@ class SimulatedStage(Result):
     number: int
     reached: float
     reject_probability: float
+    """With claims, the share that showed their first claim at this stage."""
     futility_probability: float
     sparse: float
     """With fewer new events than `min_events`. Such a stage is analysed all the same."""
@@ -60,11 +62,42 @@ class EndpointPower(Result):
     `benefit`, read `power`: this nearly equals it, or is nearly 0 for a good endpoint, where more events are better."""
 
 
+class SimulatedClaimStage(Result):
+    number: int
+    shown_probability: float
+    """The share of all the trials that showed the claim at this stage."""
+    standard_error: float
+    shown_by_now: float
+    """At this stage or an earlier one."""
+    shown_by_now_standard_error: float
+
+
+class SimulatedClaim(OnClaim):
+    """The figures on the estimate are null where there is no `true_hazard_ratio`."""
+
+    is_false: bool
+    """Under the truth, the experimental arm's curve is nowhere better than the control's by more than 0.0001. For
+    the joint test, no transition into an endpoint has a better hazard."""
+    shown_probability: float
+    standard_error: float
+    stages: list[SimulatedClaimStage]
+    true_hazard_ratio: float | None = None
+    """Null for the joint test, and for one that is not constant and depends on a clock that restarts."""
+    true_hazard_ratio_kind: Literal["constant", "planning_average"] | None = None
+    bias: float | None = None
+    """The mean of the estimated log hazard ratio less the true one, at the claim's last look in each trial."""
+    bias_standard_error: float | None = None
+    coverage: float | None = None
+    """The share of trials whose repeated interval held the true hazard ratio at every look held."""
+    coverage_standard_error: float | None = None
+
+
 class SimulationResult(Result):
     runs: int
     seed: int
     software_version: str
     rejection_rate: float
+    """With claims, the share of trials that showed any, as `decision` is then `reject`."""
     standard_error: float
     """The Monte Carlo error of the rejection rate."""
     endpoints: dict[str, EndpointPower]
@@ -78,9 +111,14 @@ class SimulationResult(Result):
     duration: Spread
     rule_after_stage: int | None
     zones: dict[Zone, float] | None
-    """Shares of all the trials; the others had stopped."""
+    """Shares of all the trials; the others had stopped, or what the rule aims at was settled."""
     extension: Spread | None
     warnings: list[Caution]
+    claims: list[SimulatedClaim] = []
+    """In the design's order."""
+    familywise_error: float | None = None
+    """The share of trials that showed any claim that is false under the truth. Null without claims."""
+    familywise_standard_error: float | None = None
 
 
 class SimulationJob(Result):

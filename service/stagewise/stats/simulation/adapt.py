@@ -9,14 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stagewise.stats.arrays import Floats, Ints, compiled
+from stagewise.stats.arrays import Flags, Floats, Ints, compiled
+from stagewise.stats.claims.increments import Added, ordinary, separated
+from stagewise.stats.claims.procedure import Procedure
 from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
-from stagewise.stats.planning.graph import Graph
+from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.moments import Grid, Moments
 from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.recalculation import PROMISING, Rule, Stretch
 from stagewise.stats.planning.schedule import AtEvents, Look, fixed_time
 from stagewise.stats.sequential.boundaries import Bounds
+from stagewise.stats.sequential.crossing import stopping_probabilities
+from stagewise.stats.sequential.decisions import running_after, standing
+from stagewise.stats.sequential.laws import NormalLaw
 from stagewise.stats.stage_tests.base import Increment
 from stagewise.stats.weights import WeightTable, weight_table
 
@@ -32,11 +37,42 @@ class Adapted(NamedTuple):
     accrual_end: Floats
     times: Floats
     events: Floats
+    moved: Flags  # False where the plan stays as it was.
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The claim that a rule aims at, by its position and its endpoint."""
+
+    procedure: Procedure
+    claim: int
+    endpoint: int
+
+    def power(self, log_p: Floats, levels: Floats, z: Floats) -> Floats:
+        """As `ClaimsOutlook.power`, by trial. `z` holds the expected scores by stage to come, then trial."""
+        done, powers = log_p.shape[1], np.empty(len(log_p))
+        z = z[: self.procedure.looks(self.claim) - done]
+        z = -z if self.endpoint in self.procedure.test.good_endpoints else z
+        for level in np.unique(levels).tolist():
+            bounds, rows = self.procedure.bounds(self.claim, level), np.flatnonzero(levels == level)
+            if len(z) == 1:
+                powers[rows] = special.ndtr(z[0, rows] + special.ndtri_exp(_needed(bounds, log_p[rows])))
+            else:
+                for row in rows:
+                    laws, running = [NormalLaw(mean) for mean in z[:, row]], running_after(bounds, log_p[row])
+                    powers[row] = stopping_probabilities(
+                        bounds.combination, bounds.upper, bounds.futility, laws, running
+                    ).reject.sum()
+            powers[rows[standing(bounds, log_p[rows]).rejected[:, -1]]] = 1.0
+        return powers
 
 
 @dataclass(frozen=True)
 class Adapter:
-    """`hazards` are the planned ones on the grid, before any scaling down; `looks` are those to come."""
+    """`hazards` are the planned ones on the grid, before any scaling down; `looks` are those to come.
+
+    With a separated claim the trial `only_grows`. With no `aim`, the rule goes by the multi-state test.
+    """
 
     rule: Rule
     bounds: Bounds
@@ -44,20 +80,23 @@ class Adapter:
     hazards: Floats
     stretch: Stretch
     looks: tuple[Look, ...]
+    only_grows: bool = False
+    aim: Aim | None = None
 
-    def adapt(self, multipliers: Floats, log_p: Floats, interim: Floats) -> Adapted:
-        grid, rule, test = self.grid, self.rule, self.grid.test
-        weights, d = weight_table(test.model, test.weights), len(test.model.endpoints)
-        terms = _terms(
-            grid.graph, self.hazards, multipliers, grid.retained, grid.starting(), grid.middles, weights, d
-        )
+    def adapt(self, multipliers: Floats, log_p: Floats, levels: Floats, interim: Floats) -> Adapted:
+        """`log_p` and `levels` are of what the rule aims at."""
+        rule, terms = self.rule, self._tabulate(multipliers)
+        plain = self._tabulate(multipliers, ordinary=True) if self.aim else terms
         planned = np.column_stack([self._planned_time(terms, look, interim) for look in self.looks])
         follow_up = np.maximum(planned[:, -1] - self.stretch.accrual.duration, 0.0)
         shares = (planned - interim[:, None]) / (planned[:, -1] - interim)[:, None]
 
-        def outlook(rows: Ints, extension: Floats) -> tuple[Floats, Floats, Moments]:
+        def ends(rows: Ints, extension: Floats) -> tuple[Floats, Floats]:
             stretch = replace(self.stretch, follow_up=follow_up[rows], shares=shares[rows])
-            duration, times = stretch.ends(interim[rows], extension)
+            return stretch.ends(interim[rows], extension)
+
+        def outlook(rows: Ints, extension: Floats) -> tuple[Floats, Floats, Moments]:
+            duration, times = ends(rows, extension)
             return (
                 duration,
                 times,
@@ -65,10 +104,20 @@ class Adapter:
             )
 
         def power(rows: Ints, extension: Floats) -> Floats:
-            return self._power(log_p[rows], outlook(rows, extension)[2].stages)
+            if self.aim is None:
+                return self._power(log_p[rows], outlook(rows, extension)[2].stages)
+            z = self._claim_scores(
+                self.aim, plain, rows, interim[rows], planned[rows], *ends(rows, extension)
+            )
+            return self.aim.power(log_p[rows], levels[rows], z)
 
         everyone = np.arange(len(interim))
-        low, high = (np.full(len(interim), float(x)) for x in (rule.min_extension, rule.max_extension))
+        unchanged = np.full(len(interim), -np.inf)
+        if self.only_grows:
+            unchanged = (
+                self.stretch.accrual.duration if rule.extend == "accrual" else planned[:, -1]
+            ) - interim
+        low, high = (np.maximum(x, unchanged) for x in (rule.min_extension, rule.max_extension))
         at_low, at_high = power(everyone, low), power(everyone, high)
         zone = rule.zones(at_low, at_high)
         reaching, rows = low.copy(), np.flatnonzero(zone == PROMISING)
@@ -88,9 +137,55 @@ class Adapter:
                     damping = np.clip(1 - gap_x / np.where(below, gap_a, gap_b + 1e-300), 0.1, 1)
                     a, gap_a = np.where(below, x, a), np.where(below, gap_x, gap_a * damping)
                     b, gap_b = np.where(below, b, x), np.where(below, gap_b * damping, gap_x)
-        extension = rule.extensions(zone, reaching)
+        extension = np.maximum(rule.extensions(zone, reaching), low)
         duration, times, moments = outlook(everyone, extension)
-        return Adapted(zone, extension, duration, times, moments.events[1:].swapaxes(0, 1))
+        events = moments.events[1:].swapaxes(0, 1)
+        return Adapted(zone, extension, duration, times, events, extension > unchanged + 1e-9)
+
+    def _tabulate(self, multipliers: Floats, ordinary: bool = False) -> Floats:
+        """Each trial's `Grid.terms`."""
+        grid, test = self.grid, self.grid.test
+        if ordinary:
+            test, graph = replace(test, weights=()), class_graph(test.model, "first")
+            grid = replace(grid, graph=graph._replace(state=np.zeros_like(graph.state)))
+        weights, d = weight_table(test.model, test.weights), len(test.model.endpoints)
+        return _terms(
+            grid.graph, self.hazards, multipliers, grid.retained, grid.starting(), grid.middles, weights, d
+        )
+
+    def _claim_scores(
+        self,
+        aim: Aim,
+        terms: Floats,
+        rows: Ints,
+        interim: Floats,
+        planned: Floats,
+        duration: Floats,
+        times: Floats,
+    ) -> Floats:
+        """As `ClaimsOutlook.project`: the expected z-scores, by stage to come and trial."""
+
+        def entered_by(end: Floats, looks: Floats) -> Floats:
+            found, e = self._moments(terms, rows, end, np.column_stack([interim, looks])), aim.endpoint
+            return np.array([found.drift[..., e], found.covariance[..., e, e]])
+
+        def added(sums: Floats) -> Added:
+            return Added.between(Added(*sums[:, :-1]), Added(*sums[:, 1:]))
+
+        if not aim.procedure.is_separated(aim.claim):
+            return ordinary(added(entered_by(duration, times))).z
+        # The sums are linear in the accrual, so those of later patients are a difference.
+        planned_end, held = (
+            np.full(len(rows), float(self.stretch.accrual.duration)),
+            np.maximum(times, planned),
+        )
+        old_end = np.minimum(interim, planned_end)
+        old = entered_by(old_end, planned)
+        later, new = (
+            entered_by(planned_end, planned) - old,
+            entered_by(duration, held) - entered_by(old_end, held),
+        )
+        return separated(added(old), added(later), added(new)).z
 
     def _moments(self, terms: Floats, rows: Ints, duration: Floats, times: Floats) -> Moments:
         accrual = self.stretch.accrual
@@ -122,10 +217,13 @@ class Adapter:
                 stopping_at(bounds, so_far, test, trials.at(i)) for i, so_far in enumerate(log_p.tolist())
             ]
             return np.array([stopping.reject.sum() for stopping in each])
-        needed = bounds.combination.log_p_for(
-            log_p.shape[1], bounds.upper[-1] - bounds.combination.evidence(log_p)[:, -1]
-        )
-        return test.chance(drift.at(0), needed)
+        return test.chance(drift.at(0), _needed(bounds, log_p))
+
+
+def _needed(bounds: Bounds, log_p: Floats) -> Floats:
+    """The log p-value at which the one stage that is left rejects."""
+    combination = bounds.combination
+    return combination.log_p_for(log_p.shape[1], bounds.upper[-1] - combination.evidence(log_p)[:, -1])
 
 
 @compiled

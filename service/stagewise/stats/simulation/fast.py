@@ -43,7 +43,7 @@ def fast_path(design: Design, moves: Moves) -> FastPath | None:
     """None unless the design is among those listed here. An option that is not named must have its default."""
     test = design.test
     if not (
-        _sets_only(design, "test", "sequential")
+        _sets_only(design, "test", "sequential", "claims")
         and _sets_only(test, *_HONOURED)
         and test.hits in ("first", "all")
         and test.compare in ("state", "history")
@@ -60,6 +60,12 @@ def fast_path(design: Design, moves: Moves) -> FastPath | None:
         arms=len(test.arms),
         weights=weight_table(test.model, test.weights) if test.weights else None,
     )
+
+
+def ordinary_path(moves: Moves, endpoint: int) -> FastPath:
+    """For the keys of `first_event_keys`: two arms, and one risk set that everyone is in from entry."""
+    everyone, hits = np.ones(len(moves.rows), dtype=np.int64), moves.rows[:, [HIT]] >> endpoint & 1
+    return FastPath(everyone, everyone * _NOT_AT_RISK, hits.astype(float), moves.rows, 2, None)
 
 
 def _sets_only(options: Design | LogRank, *named: str) -> bool:

@@ -1,27 +1,34 @@
 """From batches of simulated trials to their tally."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stagewise.stats.arrays import Flags, Floats, Ints
+from stagewise.stats.claims.procedure import Procedure
 from stagewise.stats.planning.recalculation import ZONES
 from stagewise.stats.sequential.closed import claimed, intersections
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.simulation.tally import Histogram, Tally
 from stagewise.stats.simulation.trials import NO_ZONE, Batch
+from stagewise.stats.simulation.truth import ClaimTruth
 from stagewise.stats.stages import Design
 
 
 class Outcomes(NamedTuple):
-    """The little of a batch that a tally needs, by trial. Only those that rejected have the last two."""
+    """The little of a batch that a tally needs, by trial. Only those whose joint test rejected have the last two."""
 
     stages: Ints
     rejected: Flags
     futile: Flags
     count_missed: Flags
     overtaken: Flags
+    rule_skipped: Flags
+    shown_at: Ints
+    z: Floats
+    slope: Floats
     zone: Ints
     extension: Floats
     accrual_end: Floats
@@ -39,6 +46,10 @@ class Outcomes(NamedTuple):
             futile=batch.futile,
             count_missed=batch.count_missed,
             overtaken=batch.overtaken,
+            rule_skipped=batch.rule_skipped,
+            shown_at=batch.claims.stage,
+            z=batch.claims.z,
+            slope=batch.claims.slope,
             zone=batch.zone,
             extension=batch.extension,
             accrual_end=batch.accrual_end,
@@ -56,8 +67,8 @@ def tally_of(setup: Setup, batches: Iterable[Outcomes]) -> Tally:
     reached, last = found.stages[:, None] >= numbers, found.stages[:, None] == numbers
     sparse = reached & (np.diff(found.events, axis=1).min(axis=2) < setup.design.test.min_events)
     duration, adapted = found.times[trials, found.stages - 1], found.zone != NO_ZONE
-    named, fewer = _claims(setup.design, found.stages[found.rejected], found.score, found.covariance)
-    return Tally(
+    named, fewer = _closed_tests(setup.design, found.stages[found.rejected], found.score, found.covariance)
+    tally = Tally(
         runs=len(trials),
         reached=reached.sum(axis=0),
         rejected=last[found.rejected].sum(axis=0),
@@ -70,17 +81,45 @@ def tally_of(setup: Setup, batches: Iterable[Outcomes]) -> Tally:
         any_sparse=int(sparse.any(axis=1).sum()),
         count_missed=int(found.count_missed.sum()),
         overtaken=int(found.overtaken.sum()),
-        rule_skipped=int((~adapted & (found.stages > setup.rule_after)).sum()) if setup.adapter else 0,
+        rule_skipped=int(found.rule_skipped.sum()),
         patients=Histogram.of(found.patients[trials, found.stages]),
         duration=Histogram.of(duration),
         accrual_duration=Histogram.of(np.minimum(found.accrual_end, duration)),
         extension=Histogram.of(found.extension[adapted]),
         events=tuple(map(Histogram.of, found.events[trials, found.stages].T)),
     )
+    procedure = setup.design.procedure
+    return _with_claims(tally, procedure, setup.truths, found) if procedure else tally
 
 
-def _claims(design: Design, stages: Ints, score: Floats, covariance: Floats) -> tuple[Ints, Ints]:
-    """Closed testing at the stage where each trial rejected. By endpoint: the trials that name it, and those of
+def _with_claims(tally: Tally, procedure: Procedure, truths: Sequence[ClaimTruth], found: Outcomes) -> Tally:
+    numbers, is_shown = np.arange(1, len(tally.reached) + 1), found.shown_at > 0
+    first = np.where(is_shown, found.shown_at, np.inf).min(axis=1)
+    z, slope = procedure.combined(found.z), procedure.combined(found.slope)
+    errors, covers = np.full(is_shown.shape, np.nan), np.zeros(is_shown.shape, dtype=bool)
+    for i, truth in enumerate(truths):
+        if truth.hazard_ratio is None:
+            continue
+        looks = procedure.looks(i)
+        held, slopes = np.minimum(found.stages, looks), slope[:, :looks, i]
+        error = procedure.log_hazard_ratio(i, z[:, :looks, i], slopes) - np.log(truth.hazard_ratio)
+        bounds = [np.inf if bound is None else bound for bound in procedure.bounds(i).critical_values]
+        misses = (np.abs(error) * slopes > bounds) & (numbers[:looks] <= held[:, None])
+        errors[:, i], covers[:, i] = error[np.arange(len(held)), held - 1], ~misses.any(axis=1)
+    return replace(
+        tally,
+        rejected=(first[:, None] == numbers).sum(axis=0),
+        shown=(found.shown_at[:, :, None] == numbers).sum(axis=0),
+        covered=covers.sum(axis=0),
+        estimated=np.isfinite(errors).sum(axis=0),
+        total_error=np.nansum(errors, axis=0),
+        total_squared_error=np.nansum(errors**2, axis=0),
+        any_false_claim=int(is_shown[:, [truth.is_false for truth in truths]].any(axis=1).sum()),
+    )
+
+
+def _closed_tests(design: Design, stages: Ints, score: Floats, covariance: Floats) -> tuple[Ints, Ints]:
+    """Closed testing at the last stage of each trial that rejected. By endpoint: the trials that name it, and those of
     them with fewer events on every non-control arm."""
     endpoints = len(design.test.model.endpoints)
     named, named_fewer = np.zeros((2, endpoints), dtype=np.int64)

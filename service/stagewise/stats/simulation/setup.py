@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stagewise.errors import invalid
+from stagewise.errors import invalid, within
 from stagewise.stats.cautions import Caution
 from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.hazards import Assumptions, check_assumptions
@@ -13,10 +13,11 @@ from stagewise.stats.planning.moments import PlannedOutlook, look_times, make_gr
 from stagewise.stats.planning.power import direction_warnings
 from stagewise.stats.planning.recalculation import Rule, stretch_of
 from stagewise.stats.planning.schedule import AtEvents, Plan, check_looks
-from stagewise.stats.simulation.adapt import Adapter
+from stagewise.stats.simulation.adapt import Adapter, Aim
 from stagewise.stats.simulation.fast import FastPath, fast_path, shares_risk_sets, states_at_risk
 from stagewise.stats.simulation.generate import Source, source_of
 from stagewise.stats.simulation.moves import Moves, moves_of
+from stagewise.stats.simulation.truth import ClaimTruth, claim_truths
 from stagewise.stats.stages import Design
 
 # Enough to make the Python around the kernels negligible, and few enough to notice a cancellation soon.
@@ -41,6 +42,7 @@ class Setup:
     adapter: Adapter | None
     rule_after: int
     warnings: tuple[Caution, ...]
+    truths: tuple[ClaimTruth, ...] = ()  # By claim.
 
     @property
     def batch_size(self) -> int:
@@ -64,6 +66,7 @@ class Setup:
             and len(self.source.arm) < 2**15
         )
         effort = self.stays * (1 + len(self.plan.looks) * (0.5 if is_light else test.df)) / 2 + 100
+        effort += len(self.design.claims) * len(self.plan.looks) * self.stays / 4
         if self.adapter:
             effort += 1500 if len(self.adapter.looks) == 1 else 100_000 * len(self.adapter.looks)
         return effort
@@ -92,7 +95,8 @@ def prepare(
         raise invalid("/plan/accrual", "This accrues fewer patients than there are arms. Raise it.")
     adapter, longest, latest = None, accrual.duration, times[-1]
     if rule:
-        rule_after = _stage_for_rule(plan, times, rule, rule_after)
+        aim = _aim(design, rule)
+        rule_after = _stage_for_rule(plan, times, rule, rule_after, aim)
         stretch = stretch_of(plan, times[rule_after - 1], times[rule_after:], rule)
         accrual = stretch.accrual
         last_interim = max(times[rule_after - 1], accrual.duration if by_events else 0.0)
@@ -104,7 +108,10 @@ def prepare(
             test, planned, latest * (3 if by_events else 1), _RULE_CELLS * (2 if by_events else 1)
         )
         hazards = np.diff(planned.cumulative(grid.nodes), axis=0)
-        adapter = Adapter(rule, design.bounds, grid, hazards, stretch, plan.looks[rule_after:])
+        only_grows = bool(design.separated_after(rule_after))
+        adapter = Adapter(
+            rule, design.bounds, grid, hazards, stretch, plan.looks[rule_after:], only_grows, aim
+        )
     # A model with no final state would go on for ever; an event count not reached by then never is.
     horizon = latest * (20 if by_events else 1.001)
     source = source_of(truth, accrual.lasting(longest), horizon, clock_restarts)
@@ -127,16 +134,36 @@ def prepare(
         warnings=tuple(
             direction_warnings(test, PlannedOutlook(test, truth).expected(accrual, [0.0, times[-1]]))
         ),
+        truths=claim_truths(
+            design.procedure, truth, plan, times, latest * (3 if by_events else 1), clock_restarts
+        )
+        if design.procedure
+        else (),
     )
 
 
-def _stage_for_rule(plan: Plan, times: list[float], rule: Rule, given: int | None) -> int:
+def _aim(design: Design, rule: Rule) -> Aim | None:
+    if rule.target is None:
+        return None
+    if design.procedure is None:
+        raise invalid("/rule/target", "The design has no claims. Add them, or remove the target.")
+    with within("/rule/target"):
+        return Aim(design.procedure, design.procedure.position(rule.target), rule.target)
+
+
+def _stage_for_rule(plan: Plan, times: list[float], rule: Rule, given: int | None, aim: Aim | None) -> int:
     """By default the last interim look at which the rule can act, since that one knows most."""
     interims = range(1, len(times))
     if not interims:
         raise invalid("/rule", "The rule needs a later stage to act on. Add one.")
     if given and given not in interims:
         raise invalid("/rule_after_stage", f"Give an interim look: at most {interims[-1]}.")
+    if aim:
+        interims = range(1, aim.procedure.looks(aim.claim))
+        if (given or 1) not in interims:
+            name = aim.procedure.name(aim.claim)
+            message = f"{name} has had its last look by stage {given or 1}, so no extension changes it."
+            raise invalid("/rule/target", f"{message} Aim at another claim, or apply the rule sooner.")
     acting = [n for n in interims if rule.extend == "follow_up" or times[n - 1] < plan.accrual.duration]
     return given or max(acting, default=1)
 

@@ -1,7 +1,7 @@
 """What is kept of many trials: counts and histograms, whose size does not grow with the runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, get_type_hints
 
 import numpy as np
@@ -9,6 +9,10 @@ import numpy as np
 from stagewise.stats.arrays import Floats, Ints
 
 _DIGITS = 4
+
+
+def _no_counts() -> Ints:
+    return np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,7 @@ class Tally:
     runs: int
     # By stage.
     reached: Ints
-    rejected: Ints
+    rejected: Ints  # With claims, at the stage where the first was shown.
     futile: Ints
     sparse: Ints  # With fewer new events than `min_events`.
     total_time: Floats  # Of the look, over the trials that reached it.
@@ -84,6 +88,13 @@ class Tally:
     accrual_duration: Histogram
     extension: Histogram  # Of the trials to which the rule was applied.
     events: tuple[Histogram, ...]  # By endpoint.
+    # By claim. The errors are those of the log hazard ratio at its last look held, in the trials that estimated it.
+    shown: Ints = field(default_factory=_no_counts)  # Also by the stage at which it was.
+    covered: Ints = field(default_factory=_no_counts)
+    estimated: Ints = field(default_factory=_no_counts)
+    total_error: Floats = field(default_factory=lambda: np.zeros(0))
+    total_squared_error: Floats = field(default_factory=lambda: np.zeros(0))
+    any_false_claim: int = 0
 
     def share(self, count: int) -> float:
         return int(count) / self.runs
@@ -114,7 +125,10 @@ class Tally:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Tally":
-        return cls(**{name: _READERS[kind](stored[name]) for name, kind in get_type_hints(cls).items()})
+        """A field with a default may be missing, as in chunks stored before it was added."""
+        kinds = get_type_hints(cls)
+        read = (f.name for f in fields(cls) if f.name in stored or f.default is f.default_factory is MISSING)
+        return cls(**{name: _READERS[kinds[name]](stored[name]) for name in read})
 
 
 def _merged(one: Any, other: Any) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.histories import History
@@ -11,6 +12,7 @@ from stagewise.stats.planning.estimates import multipliers
 from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.schedule import AtEvents, fixed_time
 from stagewise.stats.sequential.decisions import standing
+from stagewise.stats.simulation.claims import Claims, ClaimsLook, empty_claims
 from stagewise.stats.simulation.fast import fast_scores
 from stagewise.stats.simulation.generate import Cohorts, empty_cohorts, generate
 from stagewise.stats.simulation.keys import sorted_keys
@@ -25,7 +27,11 @@ NO_ZONE = -1
 
 @dataclass(frozen=True)
 class Batch:
-    """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too."""
+    """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too.
+
+    `rejected` is of the multi-state test. A trial is `changed` if the rule extended it while a claim is separated;
+    `planned_times` then holds the looks of the plan that it left.
+    """
 
     cohorts: Cohorts
     scores: Scores
@@ -40,6 +46,10 @@ class Batch:
     overtaken: Flags
     zone: Ints
     extension: Floats
+    rule_skipped: Flags
+    claims: Claims
+    changed: Flags
+    planned_times: Floats
 
 
 def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
@@ -55,6 +65,8 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
             earliest = batch.times[running, stage - 1] + 1e-6
             batch.overtaken[running] |= batch.times[running, stage] < earliest
             batch.times[running, stage] = np.maximum(batch.times[running, stage], earliest)
+        if design.separated_after(stage):
+            _wait_for_planned_look(setup, batch, running[batch.changed[running]], stage)
         for whole, part in zip(batch.scores, _test(setup, batch, running, stage), strict=True):
             whole[running, stage + 1] = part
         score, covariance = (part[running, stage : stage + 2] for part in batch.scores[:2])
@@ -63,8 +75,14 @@ def run_batch(setup: Setup, seed: int, number: int, size: int) -> Batch:
         rejected, futile = (
             flags[:, -1] for flags in standing(design.bounds, batch.log_p[running, : stage + 1])
         )
+        goes_on = ~rejected
+        if design.procedure:
+            look_now = _claims_look(setup, batch, stage)
+            look_now.confirm(design.procedure, batch.claims, running, stage, batch.log_p[running, stage])
+            goes_on = np.asarray(batch.claims.open[running].any(axis=1))
+            futile = futile & goes_on & ~batch.claims.stage[running].any(axis=1)
         batch.stages[running], batch.rejected[running], batch.futile[running] = stage + 1, rejected, futile
-        running = running[~rejected & ~futile]
+        running = running[goes_on & ~futile]
         if not len(running):
             break
         if stage + 1 == setup.rule_after:
@@ -119,19 +137,53 @@ def _planned_batch(setup: Setup, cohorts: Cohorts) -> Batch:
         overtaken=np.zeros(size, dtype=bool),
         zone=np.full(size, NO_ZONE),
         extension=np.zeros(size),
+        rule_skipped=np.zeros(size, dtype=bool),
+        claims=empty_claims(size, len(plan.looks), len(setup.design.claims)),
+        changed=np.zeros(size, dtype=bool),
+        planned_times=times.copy(),
     )
 
 
 def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look: AtEvents) -> None:
-    batch.times[running, stage] = 0
-    for endpoint, _ in look.counts:
-        counts = batch.counts[:, stage, endpoint].copy()
-        times, short = time_of_events(
-            batch.cohorts, setup.moves, running, batch.accrual_end, endpoint, counts
-        )
-        times = np.where(short, np.maximum(times, batch.accrual_end[running]), times)
-        batch.times[running, stage] = np.maximum(batch.times[running, stage], times)
-        batch.count_missed[running] |= short
+    counts = {endpoint: batch.counts[:, stage, endpoint].copy() for endpoint, _ in look.counts}
+    batch.times[running, stage] = _time_of_counts(setup, batch, running, batch.accrual_end, counts)
+
+
+def _time_of_counts(
+    setup: Setup, batch: Batch, trials: Ints, accrual_end: Floats, counts: dict[int, Floats]
+) -> Floats:
+    latest = np.zeros(len(trials))
+    for endpoint, count in counts.items():
+        times, short = time_of_events(batch.cohorts, setup.moves, trials, accrual_end, endpoint, count)
+        latest = np.maximum(latest, np.where(short, np.maximum(times, accrual_end[trials]), times))
+        batch.count_missed[trials] |= short
+    return latest
+
+
+def _wait_for_planned_look(setup: Setup, batch: Batch, changed: Ints, stage: int) -> None:
+    """The plan that a trial left counts the events of its own patients only."""
+    look, each = setup.plan.looks[stage], np.ones(len(batch.times))
+    if not len(changed):
+        return
+    at = batch.planned_times[changed, stage]
+    if isinstance(look, AtEvents):
+        counts = {endpoint: each * count for endpoint, count in look.counts}
+        at = _time_of_counts(setup, batch, changed, each * setup.plan.accrual.duration, counts)
+    batch.planned_times[changed, stage] = at = np.maximum(at, batch.planned_times[changed, stage - 1])
+    batch.times[changed, stage] = np.maximum(batch.times[changed, stage], at)
+
+
+def _claims_look(setup: Setup, batch: Batch, stage: int) -> ClaimsLook:
+    return ClaimsLook(
+        cohorts=batch.cohorts,
+        moves=setup.moves,
+        accrual_end=batch.accrual_end,
+        cutoff=batch.times[:, stage].copy(),
+        changed=batch.changed,
+        seen_until=batch.times[:, setup.rule_after - 1].copy(),
+        planned_end=np.full(len(batch.times), float(setup.plan.accrual.duration)),
+        planned_cutoff=batch.planned_times[:, stage].copy(),
+    )
 
 
 def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
@@ -141,23 +193,36 @@ def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
 
 
 def _apply_rule(setup: Setup, batch: Batch, running: Ints, stage: int) -> None:
-    """A trial whose interim look, by event count, comes after its accrual has closed keeps its plan."""
+    """A trial keeps its plan if what the rule aims at is settled, or if its interim look, by event count, comes
+    after its accrual has closed."""
     adapter, test, interim = setup.adapter, setup.design.test, batch.times[:, stage].copy()
     if adapter is None:
         return
+    aim = adapter.aim
+    running = running[batch.claims.open[running, aim.claim] if aim else ~batch.rejected[running]]
+    can_act = interim[running] > 0
     if adapter.rule.extend == "accrual":
-        running = running[interim[running] < batch.accrual_end[running]]
-    running = running[interim[running] > 0]
+        can_act &= interim[running] < batch.accrual_end[running]
+    batch.rule_skipped[running], running = ~can_act, running[can_act]
     if not len(running):
         return
     sources = class_graph(test.model, test.hits).transition_source
     seen = events_and_exposure(
         batch.cohorts, setup.moves, setup.planned, sources, running, batch.accrual_end, interim
     )
-    adapted = adapter.adapt(multipliers(*seen), batch.log_p[running, : stage + 1], interim[running])
+    log_p, levels = batch.log_p[running, : stage + 1], np.full(len(running), setup.design.sequential.alpha)
+    if aim:
+        # As in `ClaimsOutlook.level`, a claim that has no level yet is judged at the full alpha.
+        log_p = special.log_ndtr(-batch.claims.z[running, : stage + 1, aim.claim])
+        levels = np.where((own := batch.claims.level[running, aim.claim]) > 0, own, levels)
+    adapted = adapter.adapt(multipliers(*seen), log_p, levels, interim[running])
     batch.zone[running], batch.extension[running] = adapted.zone, adapted.extension
-    batch.accrual_end[running], batch.times[running, stage + 1 :] = adapted.accrual_end, adapted.times
-    batch.counts[running, stage + 1 :] = np.maximum(np.floor(adapted.events), 1)
+    moved, counts = running[adapted.moved], np.maximum(np.floor(adapted.events[adapted.moved]), 1)
+    if adapter.only_grows:
+        batch.changed[moved], batch.planned_times[moved, stage] = True, interim[moved]
+        counts = np.maximum(counts, batch.counts[moved, stage + 1 :])
+    batch.accrual_end[moved], batch.counts[moved, stage + 1 :] = adapted.accrual_end[adapted.moved], counts
+    batch.times[moved, stage + 1 :] = adapted.times[adapted.moved]
 
 
 def histories_of(setup: Setup, batch: Batch, trial: int) -> list[History]:

@@ -1,0 +1,130 @@
+"""What is true of each claim in a simulation: whether it is false, and the hazard ratio that it estimates."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from stagewise.errors import InvalidInput
+from stagewise.stats.arrays import Floats, Ints
+from stagewise.stats.claims.procedure import Procedure
+from stagewise.stats.planning.claims import ClaimsOutlook, planned_ordinary
+from stagewise.stats.planning.graph import Graph, class_graph
+from stagewise.stats.planning.hazards import Assumptions
+from stagewise.stats.planning.moments import CELLS, PlannedOutlook, look_times, make_grid
+from stagewise.stats.planning.schedule import Plan
+from stagewise.stats.score import LogRank
+
+_SAME_CURVE, _SAME_RATIO = 1e-4, 1e-3
+_RESTART_CELLS, _MOST_MOVES = 8192, 2000
+
+
+class ClaimTruth(NamedTuple):
+    """The joint test has no hazard ratio. One that is not constant is the planning average."""
+
+    is_false: bool
+    hazard_ratio: float | None = None
+    is_constant: bool = False
+
+
+def claim_truths(
+    procedure: Procedure, truth: Assumptions, plan: Plan, times: list[float], horizon: float, restarts: bool
+) -> tuple[ClaimTruth, ...]:
+    """Curves are compared up to `horizon`. `times` stand in for looks that the truth puts out of reach."""
+    test, found = procedure.test, []
+    restarts = restarts and any(hazard.shape != 1 or hazard.breaks for hazard in truth.hazards)
+    cumulative = (_with_restarts if restarts else _from_entry)(test, truth, horizon)
+    for i, claim in enumerate(procedure.claims):
+        if claim.endpoint is None:
+            found.append(ClaimTruth(not _helps_a_transition(test, truth)))
+            continue
+        control, treated = cumulative[:, :, claim.endpoint].T
+        gain = (np.exp(-treated) - np.exp(-control)) * (-1 if claim.endpoint in test.good_endpoints else 1)
+        ratio = constant = _constant_ratio(control, treated)
+        # Planning knows no clock that restarts, which matters unless the first move decides the endpoint.
+        if constant is None and not (restarts and procedure.is_separated(i)):
+            ratio = _planning_average(procedure, i, truth, plan, times)
+        found.append(ClaimTruth(bool(gain.max() <= _SAME_CURVE), ratio, constant is not None))
+    return tuple(found)
+
+
+def _helps_a_transition(test: LogRank, truth: Assumptions) -> bool:
+    graph = class_graph(test.model, test.hits)
+    return any(
+        (
+            np.diff(truth.hazards[transition].by_arm, axis=0) * (1 if e in test.good_endpoints else -1) > 0
+        ).any()
+        for transition, hit in zip(graph.edge_transition, graph.edge_hit, strict=True)
+        for e in range(len(test.model.endpoints))
+        if hit >> e & 1
+    )
+
+
+def _constant_ratio(control: Floats, treated: Floats) -> float | None:
+    """Judged where the curves have left 1 and not yet reached 0, since rounding rules beyond."""
+    larger = np.maximum(control, treated)
+    judged = (larger > 0.01 * min(larger[-1], 1)) & (larger < 7)
+    if not (judged.any() and control[judged].all() and treated[judged].all()):
+        return None
+    logs = np.log(treated[judged] / control[judged])
+    return float(f"{np.exp(np.median(logs)):.6g}") if np.ptp(logs) <= _SAME_RATIO else None
+
+
+def _planning_average(
+    procedure: Procedure, claim: int, truth: Assumptions, plan: Plan, times: list[float]
+) -> float | None:
+    joint = PlannedOutlook(procedure.test, truth)
+    with suppress(InvalidInput):
+        times = look_times(joint, plan)
+    outlook = ClaimsOutlook(procedure, joint, planned_ordinary(procedure.test, truth))
+    found, weights = (
+        outlook.project(claim, plan.accrual, times),
+        procedure.weights[: procedure.looks(claim), claim],
+    )
+    ratio = np.exp(procedure.log_hazard_ratio(claim, weights @ found.z, weights @ found.slope))
+    return float(ratio) if np.isfinite(ratio) else None
+
+
+def _members(bits: Ints, test: LogRank) -> Floats:
+    return np.asarray(bits[:, None] >> np.arange(len(test.model.endpoints)) & 1, dtype=float)
+
+
+def _from_entry(test: LogRank, truth: Assumptions, horizon: float) -> Floats:
+    """The cumulative hazard of each endpoint's first event, by time, arm and endpoint."""
+    grid = make_grid(replace(test, hits="first"), replace(truth, dropout_rate=0.0), horizon, CELLS)
+    occupied = grid.occupy(grid.starting())
+    events = grid.flows(occupied) @ _members(grid.graph.edge_hit, test)
+    return np.cumsum(events / np.maximum(occupied @ _members(grid.graph.risk, test), 1e-300), axis=0)
+
+
+def _with_restarts(test: LogRank, truth: Assumptions, horizon: float) -> Floats:
+    """The same where the hazards run on the time since the last transition."""
+    graph = class_graph(test.model, "first")
+    flows, risk = _renewed_flows(graph, truth, horizon), _members(graph.risk, test)
+    events = flows @ _members(graph.edge_hit, test)
+    leaving = flows @ (risk[graph.edge_from] - risk[graph.edge_to])
+    at_risk = risk[0] - np.cumsum(leaving, axis=0) + (leaving + events) / 2
+    shares = np.clip(events / np.maximum(at_risk, 1e-9), 0, 1 - 1e-12)
+    return np.cumsum(-np.log1p(-shares), axis=0)
+
+
+def _renewed_flows(graph: Graph, truth: Assumptions, horizon: float) -> Floats:
+    """One patient's moves by cell, arm and edge: each move is the one before, convolved with the stay between."""
+    cells = _RESTART_CELLS
+    hazards = np.diff(truth.cumulative(np.linspace(0, horizon, cells + 1)), axis=0)[
+        ..., graph.edge_transition
+    ]
+    total = hazards @ (graph.edge_from[:, None] == graph.edge_from)
+    exits = np.exp(total - np.cumsum(total, axis=0)) * scipy.special.exprel(-total) * hazards
+    # Two times, each somewhere in its cell, sum to either of two cells.
+    later = (exits + np.concatenate([np.zeros_like(exits[:1]), exits[:-1]])) / 2
+    flows = wave = exits * (graph.edge_from == 0)
+    for _ in range(_MOST_MOVES):
+        arriving = wave @ (graph.edge_to[:, None] == graph.edge_from)
+        if arriving.sum() < 1e-9:
+            break
+        wave = np.maximum(scipy.signal.fftconvolve(arriving, later, axes=0)[:cells], 0.0)
+        flows = flows + wave
+    return np.asarray(flows)
