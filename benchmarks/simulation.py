@@ -21,6 +21,7 @@ from tests.support.simulate import simulate
 PLAN = plan(patients=500, duration=24)
 WEIBULL = [{"rate": 0.15, "shape": 1.3}, {"rate": 0.1, "shape": 0.8}, {"rate": 0.1, "shape": 1.1}]
 CONSTANT = scenario(NO_EFFECT, PLAN)
+CLAIMS = [{"endpoint": "PFS", "share": 0.4}, {"endpoint": "OS", "share": 0.6}]
 CASES = {
     "Illness-death, constant": CONSTANT,
     "Illness-death, Weibull": scenario(assume(WEIBULL, [1] * 3), PLAN),
@@ -28,6 +29,7 @@ CASES = {
         assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
     ),
     "Illness-death, benefit and history": with_test(CONSTANT, **RECOMMENDED),
+    "The same with claims on PFS and OS": scenario(NO_EFFECT, PLAN, test=RECOMMENDED, claims=CLAIMS),
     "Illness-death with the rule": CONSTANT | {"rule": RULE},
     "Illness-death, three arms": scenario(NO_EFFECT, PLAN, arms=["control", "low", "high"]),
 }

@@ -38,3 +38,15 @@ def test_a_miss_fails_the_validation(tmp_path, monkeypatch):
     result = CliRunner().invoke(app, ["validate", "--report", str(tmp_path / "report.md")])
     assert result.exit_code == 1
     assert "| 621 | 620 | FAIL |" in (tmp_path / "report.md").read_text()
+
+
+def test_simulate_leads_with_the_claims(tmp_path):
+    claims = [{"joint": True}, {"endpoint": "OS"}]
+    body = scenario(test={"alternative": "benefit"}, claims=claims) | {"runs": 200, "seed": 3}
+    (file := tmp_path / "simulation.json").write_text(json.dumps(body))
+    expected, printed = simulate(body, 200), CliRunner().invoke(app, ["simulate", str(file)]).stdout
+    assert f"Any claim shown {expected.rejection_rate:.4f}" in printed
+    assert f"OS true {expected.claims[1].shown_probability:.5g}" in " ".join(printed.split())
+    assert (
+        printed.index("Familywise error 0.0000") < printed.index("planning average") < printed.index("Shares")
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from importlib import resources
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 from stagewise.compute.analysis import run_analysis
 from stagewise.compute.power import compute_power
@@ -31,6 +31,17 @@ _OWN_TABLES: dict[str, list[Row]] = {
         {"scenario": scenario, "compare": compare, "endpoint_weights": weights}
         for compare, weights, scenario in product(("state", "history"), (None, {"PFS": 1, "OS": 1}), "123")
     ],
+    "claims": [
+        *(
+            {"truth": "no effect", "shape": shape, "target": target}
+            for target, shape in product((None, "OS"), (1, 0.5, 2))
+        ),
+        *({"truth": "PFS benefit, same OS", "target": target} for target in (None, "OS", "PFS")),
+        *({"truth": "hazard ratio 0.7", "target": target} for target in (None, "OS")),
+    ],
+    "claim_powers": [
+        {"scenario": number, "endpoint": name} for number, name in product("123", ("PFS", "OS"))
+    ],
 }
 
 
@@ -41,10 +52,12 @@ class Check:
     expected: float
     obtained: float
     tolerance: float
+    limit: Literal["both", "at most", "at least"] = "both"  # A one-sided check ignores the safe side.
 
     @property
     def difference(self) -> float:
-        return abs(self.obtained - self.expected)
+        over = self.obtained - self.expected
+        return {"both": abs(over), "at most": max(over, 0.0), "at least": max(-over, 0.0)}[self.limit]
 
     @property
     def passed(self) -> bool:
@@ -70,6 +83,8 @@ def validation_cases(full: bool, threads: int | None) -> Sequence[Callable[[], l
         "case_study_rule_as_written": _case_study,
         "levels": _level,
         "powers": _power_of_benefit,
+        "claims": _claims,
+        "claim_powers": _power_of_a_claim,
     }
     cells = [(check, row) for table, check in simulated.items() for row in tables[table]]
     firsts = [tables[table][0] for table in simulated]
@@ -262,5 +277,58 @@ def _power_of_benefit(row: Row, simulate: Callable[[Row], SimulationResult]) -> 
             compute_power(PowerRequest.model_validate(request), UNLIMITED).power,
             simulate(request | {"runs": 100_000}).rejection_rate,
             0.02 if compare == "history" else 0.01,
+        )
+    ]
+
+
+def _claims(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    label, target = row["truth"], row["target"]
+    if "shape" in row:
+        truth, label = weibull_from_progression(row["shape"]), f"{label}, shape {row['shape']}"
+    elif label == "hazard ratio 0.7":
+        truth = _one_death_rate(0.7, 0.7)
+    else:
+        truth = _one_death_rate(0.6, 1)
+    label += f", the rule aimed at {target}" if target else ""
+    claims = [{"endpoint": "PFS", "share": 0.4}, {"endpoint": "OS", "share": 0.6}]
+    request = {
+        "design": {"time_unit": "months", "test": _RECOMMENDED, "claims": claims},
+        "assumptions": _lung_cancer([1.5, 1, 1.25]),
+        "plan": _CASE_STUDY_PLAN,
+        "rule": _RULE | {"target": target} if target else None,
+        "runs": 100_000,
+    }
+    found = simulate(request | truth)
+    checks = [
+        Check(
+            "Claims: coverage, at least", f"{label}: {c.endpoint}", 0.95, c.coverage or 0.0, 0.01, "at least"
+        )
+        for c in found.claims
+    ]
+    if row["truth"] != "hazard ratio 0.7":
+        # No error at all would mean that a false claim was taken for true.
+        error = found.familywise_error or math.inf
+        checks.insert(0, Check("Claims: familywise error, at most", label, 0.025, error, 0.002, "at most"))
+    return checks
+
+
+def _one_death_rate(progression_ratio: float, death_ratio: float) -> Row:
+    """Death is as likely before progression as after, so OS has exactly the ratio `death_ratio`."""
+    truth = _lung_cancer([1 / progression_ratio, 1 / death_ratio, 1 / death_ratio])
+    truth["hazards"][2]["rate"] = truth["hazards"][1]["rate"]
+    return {"true_assumptions": truth}
+
+
+def _power_of_a_claim(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    trial = row | {"family": "obrien_fleming", "hazard_ratios": [0.7, 1, 0.85], "patients_per_arm": 250}
+    request = _scenario(trial)
+    request["design"] |= {"test": _RECOMMENDED, "claims": [{"endpoint": row["endpoint"]}]}
+    return [
+        Check(
+            "Claims: simulated against analytic power",
+            f"{_label(trial)}, {row['endpoint']} alone",
+            compute_power(PowerRequest.model_validate(request), UNLIMITED).claims[0].power_alone,
+            simulate(request | {"runs": 100_000}).claims[0].shown_probability,
+            0.01,
         )
     ]

@@ -104,9 +104,9 @@ def prepare(
         longest, latest = max(longest, extended.duration), max(latest, extended_times[-1])
         if accrual.lasting(longest).patients > max_patients + 0.5:
             raise invalid("/rule/max_extension", f"This could accrue over {max_patients} patients. Lower it.")
-        grid = make_grid(
-            test, planned, latest * (3 if by_events else 1), _RULE_CELLS * (2 if by_events else 1)
-        )
+        # A claim's power is flatter in the extension than the joint test's, so its root needs a finer grid.
+        cells = _RULE_CELLS * (2 if by_events else 1) * (2 if aim else 1)
+        grid = make_grid(test, planned, latest * (3 if by_events else 1), cells)
         hazards = np.diff(planned.cumulative(grid.nodes), axis=0)
         only_grows = bool(design.separated_after(rule_after))
         adapter = Adapter(
