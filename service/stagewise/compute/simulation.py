@@ -3,12 +3,12 @@
 import numpy as np
 
 from stagewise import __version__
-from stagewise.compute.assumptions import to_assumptions
 from stagewise.compute.cautions import caution, cautions
 from stagewise.compute.claims import on_claim
 from stagewise.compute.interim import target_not_named
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import to_scenario
+from stagewise.compute.truth import truth_arguments
 from stagewise.errors import NotFound, invalid
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.claims import PlanChange
@@ -42,16 +42,15 @@ def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
         raise invalid("/runs", f"A simulation has at most {limits.max_runs} runs. Ask for fewer.")
     if request.rule_after_stage and not request.rule:
         raise invalid("/rule_after_stage", "There is no `rule` to apply. Add one, or remove this.")
-    scenario, truth = to_scenario(request, limits), request.true_assumptions
+    scenario = to_scenario(request, limits)
     setup = prepare(
         scenario.design,
         scenario.assumptions,
         scenario.plan,
-        truth=to_assumptions(truth, scenario.design.test, "/true_assumptions") if truth else None,
         rule=to_rule(request.rule, scenario.design) if request.rule else None,
         rule_after=request.rule_after_stage,
-        clock_restarts=request.true_clock == "since_transition",
         max_patients=limits.max_patients,
+        **truth_arguments(request, scenario.design),
     )
     return Simulation(setup, request.runs, request.seed)
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.claims import OnClaim
-from stagewise.schemas.common import Caution, Result
+from stagewise.schemas.common import Caution, Payload, Result
 from stagewise.schemas.plan import Rule
 from stagewise.schemas.power import PowerRequest
 from stagewise.terms import Zone
@@ -16,13 +16,18 @@ from stagewise.terms import Zone
 SimulationStatus = Literal["queued", "running", "done", "failed", "cancelled"]
 
 
-class SimulationRequest(PowerRequest):
-    runs: int = Field(10_000, strict=True, ge=1)
-    seed: int = Field(strict=True, ge=0, lt=2**63)
+class Truth(Payload):
+    """How the patients are generated and observed."""
+
     true_assumptions: Assumptions | None = None
     """What generates the patients, if not `assumptions`. Those then only shape the rule's estimates."""
     true_clock: Literal["since_entry", "since_transition"] = "since_entry"
     """With `since_transition` the true hazards restart at each transition, against the method's assumption."""
+
+
+class SimulationRequest(Truth, PowerRequest):
+    runs: int = Field(10_000, strict=True, ge=1)
+    seed: int = Field(strict=True, ge=0, lt=2**63)
     rule: Rule | None = None
     """Applied to each trial at one interim look, under that trial's own estimates."""
     rule_after_stage: int | None = Field(None, strict=True, ge=1)
