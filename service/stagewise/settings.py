@@ -17,6 +17,8 @@ class Limits(BaseSettings):
     max_arms: int = Field(6, ge=2, le=100)
     max_stages: int = Field(10, ge=1, le=100)
     max_runs: int = Field(1_000_000, ge=1)
+    max_scenarios: int = Field(32, ge=1)
+    max_total_runs: int = Field(4_000_000, ge=1)
 
 
 class Settings(Limits):

@@ -5,16 +5,14 @@ from typer.testing import CliRunner
 from stagewise.cli import app
 from stagewise.validation import cases
 from tests.support.scenarios import RULE, scenario
-from tests.support.simulate import simulate
+from tests.support.simulate import as_a_job, simulate
 
 
 def test_simulate_prints_a_table_or_json(tmp_path):
     body, file = scenario() | {"rule": RULE, "runs": 500, "seed": 3}, tmp_path / "simulation.json"
     file.write_text(json.dumps(body))
     expected = simulate(body, 500)
-    assert (
-        json.loads(CliRunner().invoke(app, ["simulate", str(file), "--json"]).stdout) == expected.model_dump()
-    )
+    assert json.loads(CliRunner().invoke(app, ["simulate", str(file), "--json"]).stdout) == as_a_job(body)
     assert (
         f"Rejection rate {expected.rejection_rate:.4f}"
         in CliRunner().invoke(app, ["simulate", str(file)]).stdout

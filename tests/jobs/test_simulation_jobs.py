@@ -3,7 +3,7 @@ from functools import cache
 from tests.support.process import STAGEWISE, wait_for
 from tests.support.scenarios import RULE, scenario
 from tests.support.service import Service, ok, refused
-from tests.support.simulate import simulate
+from tests.support.simulate import as_a_job
 
 LONG = scenario() | {"rule": RULE, "runs": 50_000, "seed": 7}
 QUICK_FAILOVER = {"worker_timeout_seconds": 3}
@@ -11,7 +11,7 @@ QUICK_FAILOVER = {"worker_timeout_seconds": 3}
 
 @cache
 def undisturbed():
-    return simulate(LONG, LONG["runs"]).model_dump(mode="json")
+    return as_a_job(LONG)
 
 
 def submit(client, body=LONG):

@@ -18,7 +18,7 @@ from stagewise.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from stagewise.schemas.simulation import SimulationResult
+    from stagewise.schemas.simulation import ComparedFigures, SimulatedFigures
 
 Threads = Annotated[
     int | None, typer.Option(min=1, max=1024, help="Default: every core. The result is the same.")
@@ -33,19 +33,46 @@ def simulate(
     """Simulate a design on this machine."""
     from stagewise.compute.design import to_design
     from stagewise.compute.documents import parse
-    from stagewise.compute.simulation import simulation_result, to_simulation
+    from stagewise.compute.scenarios import to_study
     from stagewise.schemas.simulation import SimulationRequest
 
     with plain_errors():
         limits = read_settings()
         request = parse(SimulationRequest, read_document(file, limits))
-        simulation = to_simulation(request, limits)
-    with progress_bar("Simulating", simulation.runs) as advance:
-        result = simulation_result(simulation, simulation.run(threads, advance))
+        study = to_study(request, limits)
+    with progress_bar("Simulating", study.runs) as advance:
+        result = study.run(threads, advance)
     if as_json:
         typer.echo(result.model_dump_json(indent=1))
         return
     print_test(to_design(request.design, limits), request.design.time_unit)
+    for scenario in result.scenarios:
+        typer.echo(f"Scenario: {scenario.name}")
+        _print_result(scenario.result)
+    if result.scenarios:
+        rows = [[scenario.name, *_headline(scenario.result)] for scenario in result.scenarios]
+        print_table("Scenarios", ["Scenario", *_headings(result)], rows)
+    else:
+        _print_result(result)
+
+
+def _headings(result: "SimulatedFigures") -> list[str]:
+    claims = [claim.endpoint or "Joint test" for claim in result.claims]
+    return [
+        "Any claim" if claims else "Rejected",
+        "Standard error",
+        *claims,
+        "Mean patients",
+        "Mean duration",
+    ]
+
+
+def _headline(result: "SimulatedFigures") -> list[float]:
+    claims = [claim.shown_probability for claim in result.claims]
+    return [result.rejection_rate, result.standard_error, *claims, result.patients.mean, result.duration.mean]
+
+
+def _print_result(result: "ComparedFigures") -> None:
     what = "Any claim shown" if result.claims else "Rejection rate"
     typer.echo(f"{what} {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
     typer.echo(f"{result.runs} runs, seed {result.seed}, Stagewise {result.software_version}\n")
@@ -68,10 +95,13 @@ def simulate(
     print_table("At the end", ["", "Mean", *(f"{float(q):.0%}" for q in result.patients.quantiles)], rows)
     if result.zones:
         print_table("Zones, as shares of all trials", list(result.zones), [[*result.zones.values()]])
+    if result.without_rule:
+        rows = [["With", *_headline(result)], ["Without", *_headline(result.without_rule)]]
+        print_table("With and without the rule", ["", *_headings(result)], rows)
     print_warnings(result.warnings)
 
 
-def _print_claims(result: "SimulationResult") -> None:
+def _print_claims(result: "SimulatedFigures") -> None:
     claims = [(claim.endpoint or "Joint test", claim) for claim in result.claims]
     print_table(
         "Claims",

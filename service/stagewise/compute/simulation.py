@@ -38,6 +38,8 @@ _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def to_simulation(request: SimulationRequest, limits: Limits) -> Simulation:
+    if request.scenarios:
+        raise invalid("/scenarios", "This prepares a single truth. Use `to_study` for scenarios.")
     if request.runs > limits.max_runs:
         raise invalid("/runs", f"A simulation has at most {limits.max_runs} runs. Ask for fewer.")
     if request.rule_after_stage and not request.rule:
@@ -132,7 +134,7 @@ def _claim(procedure: Procedure, i: int, truth: ClaimTruth, tally: Tally) -> Sim
 
 def _spread(histogram: Histogram) -> Spread:
     quantiles = zip(map(str, _LEVELS), histogram.quantiles(_LEVELS), strict=True)
-    return Spread(mean=histogram.mean, quantiles=dict(quantiles))
+    return Spread(mean=histogram.mean, quantiles=dict(quantiles), standard_error=histogram.standard_error)
 
 
 def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:

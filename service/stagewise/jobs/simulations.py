@@ -7,7 +7,7 @@ from functools import lru_cache
 from dbos import DBOS, SetEnqueueOptions, SetWorkflowID
 from sqlalchemy import select
 
-from stagewise.compute.simulation import to_simulation
+from stagewise.compute.scenarios import Study, to_study
 from stagewise.errors import Refusal
 from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, context
 from stagewise.registry import simulations
@@ -15,7 +15,6 @@ from stagewise.registry.database import DATABASE_AWAY
 from stagewise.registry.tables import SimulationRow
 from stagewise.schemas.simulation import SimulationStatus
 from stagewise.settings import UNLIMITED
-from stagewise.stats.simulation.chunks import Simulation
 
 log = logging.getLogger(__name__)
 
@@ -88,10 +87,10 @@ def run_chunk(simulation_id: str, number: int) -> None:
 
 
 @lru_cache(maxsize=16)
-def _prepared(simulation_id: str) -> Simulation:
+def _prepared(simulation_id: str) -> Study:
     with context.database.reading() as session:
         request = simulations.request_of(session.get_one(SimulationRow, simulation_id))
-    return to_simulation(request, UNLIMITED)
+    return to_study(request, UNLIMITED)
 
 
 def _status(simulation_id: str) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy.orm import Session
 
-from stagewise.compute.simulation import to_simulation
+from stagewise.compute.scenarios import to_study
 from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials, webhooks
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
@@ -90,7 +90,7 @@ def _key(session: Session, key_id: str, role: Role) -> str:
 def _simulate(session: Session, settings: Settings) -> None:
     request = SimulationRequest.model_validate({**PROTOCOL, "runs": 2000, "seed": 1})
     simulations.submit(
-        session, settings, _STATISTICIAN, request, to_simulation(request, settings).chunks, FINISHED
+        session, settings, _STATISTICIAN, request, to_study(request, settings).chunks, FINISHED
     )
 
 

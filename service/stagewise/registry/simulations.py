@@ -2,22 +2,19 @@
 
 import json
 import uuid
-from functools import reduce
-from operator import add
 
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
 from stagewise import __version__
-from stagewise.compute.simulation import simulation_result
+from stagewise.compute.scenarios import Study
 from stagewise.errors import Conflict, NotFound, TooMuchQueued
 from stagewise.registry.database import lock
 from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.tables import ChunkRow, SimulationRow, stamp
 from stagewise.schemas.common import Page
-from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationStatus
+from stagewise.schemas.simulation import SimulationJob, SimulationRequest, SimulationResult, SimulationStatus
 from stagewise.settings import Settings
-from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.stored import read_chunk
 from stagewise.stats.simulation.tally import Tally
 
@@ -73,6 +70,19 @@ def request_of(row: SimulationRow) -> SimulationRequest:
     return SimulationRequest.model_validate_json(row.request)
 
 
+def finished(row: SimulationRow) -> tuple[SimulationRequest, SimulationResult]:
+    """As stored, by whichever release: nothing is drawn again."""
+    if row.result is None:
+        advice = "Wait until it is done" if row.status in ACTIVE else "Submit it again"
+        raise Conflict(
+            "simulation-not-done",
+            f"The simulation's status is '{row.status}', so it has no result. {advice}.",
+        )
+    return SimulationRequest.model_validate_json(row.request), SimulationResult.model_validate_json(
+        row.result
+    )
+
+
 def view(session: Session, row: SimulationRow) -> SimulationJob:
     return SimulationJob.model_validate(
         {
@@ -96,9 +106,7 @@ def set_status(
             session.execute(delete(ChunkRow).where(ChunkRow.simulation_id == simulation_id))
 
 
-def store_chunk(
-    session: Session, simulation_id: str, simulation: Simulation, number: int, tally: Tally
-) -> None:
+def store_chunk(session: Session, simulation_id: str, simulation: Study, number: int, tally: Tally) -> None:
     """A chunk may be run twice; whoever stores the last one merges them all, in order."""
     row = _active(session, simulation_id)
     if row is None or session.get(ChunkRow, (simulation_id, number)) is not None:
@@ -108,8 +116,8 @@ def store_chunk(
         return
     query = select(ChunkRow.tally).where(ChunkRow.simulation_id == simulation_id).order_by(ChunkRow.number)
     stored = session.scalars(query.execution_options(yield_per=20))
-    total = reduce(add, (read_chunk(json.loads(text), simulation.setup) for text in stored))
-    row.result = simulation_result(simulation, total).model_dump_json()
+    tallies = (read_chunk(json.loads(text), simulation.locate(i)[0].setup) for i, text in enumerate(stored))
+    row.result = simulation.merged(tallies).model_dump_json()
     set_status(session, simulation_id, "done")
 
 

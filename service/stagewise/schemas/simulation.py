@@ -8,7 +8,7 @@ from pydantic import Field
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.claims import OnClaim
-from stagewise.schemas.common import Caution, Payload, Result
+from stagewise.schemas.common import Caution, Name, Payload, Result
 from stagewise.schemas.plan import Rule
 from stagewise.schemas.power import PowerRequest
 from stagewise.terms import Zone
@@ -25,6 +25,12 @@ class Truth(Payload):
     """With `since_transition` the true hazards restart at each transition, against the method's assumption."""
 
 
+class NamedScenario(Truth):
+    """What it leaves out has its default, so a name alone simulates the request's `assumptions`."""
+
+    name: Name
+
+
 class SimulationRequest(Truth, PowerRequest):
     runs: int = Field(10_000, strict=True, ge=1)
     seed: int = Field(strict=True, ge=0, lt=2**63)
@@ -32,6 +38,8 @@ class SimulationRequest(Truth, PowerRequest):
     """Applied to each trial at one interim look, under that trial's own estimates."""
     rule_after_stage: int | None = Field(None, strict=True, ge=1)
     """Omitted: the last interim look at which the rule can act."""
+    scenarios: list[NamedScenario] | None = Field(None, min_length=1, max_length=10_000)
+    """Truths to simulate in place of the request's own, each with the same `runs` and `seed`."""
 
 
 class Spread(Result):
@@ -39,6 +47,8 @@ class Spread(Result):
 
     mean: float
     quantiles: dict[str, float]
+    standard_error: float | None = None
+    """The Monte Carlo error of the mean. Null for a single trial, and in results of release 0.1.0."""
 
 
 class SimulatedStage(Result):
@@ -97,7 +107,9 @@ class SimulatedClaim(OnClaim):
     coverage_standard_error: float | None = None
 
 
-class SimulationResult(Result):
+class SimulatedFigures(Result):
+    """How one design behaves under one truth."""
+
     runs: int
     seed: int
     software_version: str
@@ -124,6 +136,24 @@ class SimulationResult(Result):
     familywise_error: float | None = None
     """The share of trials that showed any claim that is false under the truth. Null without claims."""
     familywise_standard_error: float | None = None
+
+
+class ComparedFigures(SimulatedFigures):
+    without_rule: SimulatedFigures | None = None
+    """With a `rule`: the figures of the same request without it."""
+
+
+class ScenarioResult(Result):
+    name: str
+    result: ComparedFigures
+    """That of the same request with this truth alone."""
+
+
+class SimulationResult(ComparedFigures):
+    """With `scenarios`, the other fields are those of the first."""
+
+    scenarios: list[ScenarioResult] = []
+    """In the request's order."""
 
 
 class SimulationJob(Result):

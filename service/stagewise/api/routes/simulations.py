@@ -2,18 +2,17 @@
 
 from typing import Annotated
 
-from fastapi import Path, Request
+from fastapi import Path, Query, Request
 
 from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, example, showing
-from stagewise.compute.simulation import simulated_trial, to_simulation
+from stagewise.compute.scenarios import scenario_trial, to_study
 from stagewise.registry import demo, simulations
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.common import Name, Page
 from stagewise.schemas.simulation import SimulationJob, SimulationRequest
-from stagewise.settings import UNLIMITED
 
 router = guarded_router("/simulations", "Simulation")
 
@@ -28,7 +27,7 @@ def start_simulation(
 
     The same request and seed give the same result, whatever the number of workers.
     """
-    chunks, key_id = to_simulation(body, call.settings).chunks, call.caller.author.id
+    chunks, key_id = to_study(body, call.settings).chunks, call.caller.author.id
     job = call.store(lambda session: simulations.submit(session, call.settings, key_id, body, chunks))
     request.app.state.wake()
     return job
@@ -52,14 +51,17 @@ def read_simulation(simulation_id: SimulationId, call: Called) -> SimulationJob:
 
 @router.get("/{simulation_id}/trials/{run}", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 409))
 def download_trial(
-    simulation_id: SimulationId, run: Annotated[int, Path(ge=1, openapi_examples=showing(1))], call: Called
+    simulation_id: SimulationId,
+    run: Annotated[int, Path(ge=1, openapi_examples=showing(1))],
+    call: Called,
+    scenario: Annotated[Name | None, Query(description="A scenario's name. Omitted: the first.")] = None,
 ) -> AnalysisRequest:
     """One of the simulated trials, counted from 1, as a body for `POST /v1/analyses`."""
     with call.database.reading() as session:
         request = simulations.request_of(
             simulations.own_simulation(session, call.caller.author.id, simulation_id)
         )
-    return simulated_trial(request, to_simulation(request, UNLIMITED), run)
+    return scenario_trial(request, scenario, run)
 
 
 @router.delete("/{simulation_id}", **operation(ALL_BUT_FEED))

@@ -118,7 +118,8 @@ def prepare(
     each = _stays_of_a_patient(design, truth, horizon)
     if each > min(_MOST_STAYS / len(source.arm), 1000):
         raise invalid(
-            "/assumptions/hazards", "These rates give too many transitions to simulate. Check their unit."
+            "/assumptions/hazards" if truth is planned else "/true_assumptions/hazards",
+            "These rates give too many transitions to simulate. Check their unit.",
         )
     moves = moves_of(test, class_graph(test.model, test.hits))
     return Setup(

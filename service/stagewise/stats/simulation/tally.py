@@ -39,6 +39,18 @@ class Histogram:
         """NaN if no trial had the quantity, and so are the quantiles."""
         return self.total / self.trials if self.trials else np.nan
 
+    @property
+    def standard_error(self) -> float | None:
+        """The Monte Carlo error of the mean, which takes two trials."""
+        if self.trials < 2:
+            return None
+        deviations = self.values - self.counts @ self.values / self.trials
+        return (
+            float(np.sqrt(self.counts @ deviations**2 / (self.trials - 1) / self.trials))
+            if len(deviations) > 1
+            else 0.0
+        )
+
     def quantiles(self, levels: Sequence[float]) -> list[float]:
         if not all(0 <= level <= 1 for level in levels):
             raise ValueError(f"Give levels from 0 to 1, such as 0.5 for the median, not {levels}.")

@@ -1,0 +1,142 @@
+"""All that one request asks to simulate: each scenario, and each again without the rule."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import islice
+from operator import add
+
+from stagewise.compute.simulation import simulated_trial, simulation_result, to_simulation
+from stagewise.errors import InvalidInput, NotFound, invalid
+from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.simulation import (
+    ComparedFigures,
+    ScenarioResult,
+    SimulatedFigures,
+    SimulationRequest,
+    SimulationResult,
+    Truth,
+)
+from stagewise.settings import UNLIMITED, Limits
+from stagewise.stats.simulation.chunks import Simulation
+from stagewise.stats.simulation.tally import Tally
+
+
+@dataclass(frozen=True)
+class Study:
+    """Simulations that run as one job. Its chunks are those of its `parts`, one part after another.
+
+    The parts go by scenario; if the design `has_rule`, each is followed by its twin without. `names` is empty
+    for a request without scenarios.
+    """
+
+    parts: tuple[Simulation, ...]
+    names: tuple[str, ...] = ()
+    has_rule: bool = False
+
+    @property
+    def runs(self) -> int:
+        return sum(part.runs for part in self.parts)
+
+    @cached_property
+    def chunks(self) -> int:
+        return sum(part.chunks for part in self.parts)
+
+    def locate(self, chunk: int) -> tuple[Simulation, int]:
+        """The part that a chunk belongs to, and its number there."""
+        for part in self.parts:
+            if chunk < part.chunks:
+                return part, chunk
+            chunk -= part.chunks
+        raise IndexError("The study has no such chunk.")
+
+    def run_chunk(self, chunk: int, check: Callable[[], None] = lambda: None) -> Tally:
+        part, number = self.locate(chunk)
+        return part.run_chunk(number, check)
+
+    def merged(self, chunks: Iterable[Tally]) -> SimulationResult:
+        """From the tally of every chunk, in order."""
+        left = iter(chunks)
+        return self._result(reduce(add, islice(left, part.chunks)) for part in self.parts)
+
+    def run(
+        self, threads: int | None = None, progress: Callable[[int], None] = lambda runs: None
+    ) -> SimulationResult:
+        """In this process. `progress` gets the number of runs that have just finished."""
+        return self._result(part.run(threads, progress) for part in self.parts)
+
+    def _result(self, tallies: Iterator[Tally]) -> SimulationResult:
+        found = [
+            SimulatedFigures.model_validate(dict(simulation_result(part, tally)))
+            for part, tally in zip(self.parts, tallies, strict=True)
+        ]
+        step = 2 if self.has_rule else 1
+        results = [
+            ComparedFigures(**dict(found[i]), without_rule=found[i + 1] if self.has_rule else None)
+            for i in range(0, len(found), step)
+        ]
+        named = [ScenarioResult(name=name, result=results[i]) for i, name in enumerate(self.names)]
+        return SimulationResult(**dict(results[0]), scenarios=named)
+
+
+def to_study(request: SimulationRequest, limits: Limits) -> Study:
+    if request.scenarios:
+        _check_scenarios(request, limits)
+    parts = []
+    for i, alone in enumerate(each_alone(request)):
+        try:
+            parts.append(to_simulation(alone, limits))
+            if alone.rule:
+                plain = alone.model_copy(update={"rule": None, "rule_after_stage": None})
+                parts.append(to_simulation(plain, limits))
+        except InvalidInput as error:
+            raise (_in_scenario(error, i) if request.scenarios else error) from None
+    return Study(tuple(parts), tuple(s.name for s in request.scenarios or ()), request.rule is not None)
+
+
+def each_alone(request: SimulationRequest) -> list[SimulationRequest]:
+    """For each scenario, the request with that truth and no scenarios. Without any, the request itself."""
+    return [
+        request.model_copy(
+            update={field: getattr(s, field) for field in Truth.model_fields} | {"scenarios": None}
+        )
+        for s in request.scenarios or ()
+    ] or [request]
+
+
+def scenario_trial(request: SimulationRequest, scenario: str | None, run: int) -> AnalysisRequest:
+    """A trial of the named scenario, or else of the first."""
+    names = [s.name for s in request.scenarios or ()]
+    if scenario is not None and scenario not in names:
+        known = f"Give one of: {', '.join(names)}." if names else "It has none, so leave `scenario` out."
+        raise NotFound("scenario-not-found", f"The simulation has no scenario of this name. {known}")
+    alone = each_alone(request)[0 if scenario is None else names.index(scenario)]
+    return simulated_trial(alone, to_simulation(alone, UNLIMITED), run)
+
+
+def _check_scenarios(request: SimulationRequest, limits: Limits) -> None:
+    scenarios = request.scenarios or []
+    if len(scenarios) > limits.max_scenarios:
+        raise invalid("/scenarios", f"A simulation has at most {limits.max_scenarios} scenarios. Split it.")
+    if request.runs * len(scenarios) > limits.max_total_runs:
+        raise invalid(
+            "/runs",
+            f"The scenarios have at most {limits.max_total_runs} runs together. Ask for at most "
+            f"{limits.max_total_runs // len(scenarios)}, or for fewer scenarios.",
+        )
+    for field, default in Truth():
+        if getattr(request, field) != default:
+            raise invalid(f"/{field}", "Each scenario has its own truth. Move this into those that need it.")
+    for i, scenario in enumerate(scenarios):
+        if any(scenario.name == earlier.name for earlier in scenarios[:i]):
+            raise invalid(f"/scenarios/{i}/name", "An earlier scenario has this name. Give each its own.")
+
+
+def _in_scenario(error: InvalidInput, index: int) -> InvalidInput:
+    """Faults of a truth point into its scenario. Those of the design or the plan stay where they are."""
+    faults = []
+    for fault in error.faults:
+        field = (fault.pointer or "/").removeprefix("/").partition("/")[0]
+        is_own = field in Truth.model_fields
+        faults.append(replace(fault, pointer=f"/scenarios/{index}{fault.pointer}") if is_own else fault)
+    return InvalidInput(faults)
