@@ -59,6 +59,7 @@ def test_an_amendment_declares_strata_and_a_new_spelling_is_then_no_correction(s
         return service.statistician.patch(amended, json=body)
 
     assert "is not a stratum of the design" in faults(declare(["EU"]))["/design"]
+    assert "if no stage is recorded yet, add it" in faults(declare(["EU"]))["/design"]
     ok(declare(DECLARED["strata"]))
     assert split(ok(service.stage(mixed, 1, 18), 201))
     for number, cutoff in [(1, 18), (2, 36)]:

@@ -178,6 +178,7 @@ def test_analyze_takes_an_adaptation(tmp_path):
     assert analyze(*command, "--json").stdout == inside.stdout
     for text in analyze(*command, "--report", report).stdout, words(report.read_text()):
         assert "The plan was changed after stage 1" in text
+        assert "With unequal arms and a large effect it can overstate the benefit" in text
     assert "is an input" in analyze(*command, "--report", change).stderr
     change.write_text('{"after_stage": 1}')
     assert "/adaptation/planned_patients" in analyze(*command).stderr
@@ -194,3 +195,19 @@ def test_plan_leads_with_the_claims(stateless, tmp_path):
         f"{os['power_alone']:.5g}",
         f"{os['stages'][1]['hazard_ratio_bound_alone']:.5g}",
     )
+
+
+def test_plan_gives_the_event_counts_that_it_solved_for(stateless, tmp_path):
+    body = scenario(assume(ratios=(0.6, 0.7, 0.7)), **CLAIMS) | {"power": 0.8, "target": "OS"}
+    looks = [{"events": {"OS": 100}}, {"events": {"OS": 200}}]
+    body |= {"solve_for": "events", "plan": {"accrual": {"patients": 600, "duration": 12}, "looks": looks}}
+    first, last = ok(stateless.post("/v1/sample-size", json=body))["plan"]["looks"]
+    text = CliRunner().invoke(app, ["plan", str(saved(tmp_path, "size.json", body))]).stdout
+    assert f"The looks by events need {first['events']['OS']} OS, {last['events']['OS']} OS events." in text
+
+
+def test_analyze_says_which_stage_a_warning_is_about(tmp_path):
+    data = saved(tmp_path, "patients.json", {"patients": illness_death(60, 0.5)})
+    text = analyze(saved(tmp_path, "design.json", CLAIMS), data, "--cutoff", "18", "--cutoff", "36").stdout
+    for stage in 1, 2:
+        assert f"Warning: Stage {stage}: An arm has fewer than 100 patients" in text

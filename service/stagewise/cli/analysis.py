@@ -96,7 +96,12 @@ def analyze(
     _print_stages(checked, stages)
     _print_endpoints(checked, stages[-1], description)
     told = {warning.code for warning in found.report.warnings}
-    warnings = [warning for stage in stages for warning in stage.warnings] + description.warnings
+    of_stages = {w.message for stage in stages for w in stage.warnings}
+    warnings = [
+        w.model_copy(update={"message": f"Stage {stage.number}: {w.message}"}) if len(stages) > 1 else w
+        for stage in stages
+        for w in stage.warnings
+    ] + [w for w in description.warnings if w.message not in of_stages]
     print_warnings({w.message: w for w in warnings if w.code not in told}.values())
 
 

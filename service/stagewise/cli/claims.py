@@ -45,6 +45,7 @@ def print_claims(
             for claim, looks, _ in courses
         ],
     )
+    typer.echo(claims.FROM_THE_SCORE)
     for course in courses:
         for remark in claims.remarks(course, stage.number):
             typer.echo(f"{claims.name(course.now)}: {remark}")
@@ -61,7 +62,12 @@ def print_claim_powers(request: SampleSizeRequest, size: SampleSize) -> None:
         else "the joint test; a `target` names a claim"
     )
     arms = " + ".join(map(str, size.patients_per_arm))
-    typer.echo(f"{size.patients} patients ({arms}), sized for {aim}.\n")
+    typer.echo(f"{size.patients} patients ({arms}), sized for {aim}.")
+    if request.solve_for == "events":
+        looks = [look.events for look in size.plan.looks if look.events]
+        counts = ", ".join(f"{count} {name}" for look in looks for name, count in look.items())
+        typer.echo(f"The patients are as given. The looks by events need {counts} events.")
+    typer.echo()
     print_table(
         "Power of each claim",
         ["Claim", "Hazard ratio", "Own level", "Power at its own level", "Power at the full level"],

@@ -66,6 +66,8 @@ def find_target(design: stats.Design, name: str | None, pointer: str) -> int | N
         return None
     endpoints = design.test.model.endpoints
     claimed = [endpoints[claim.endpoint] for claim in design.claims if claim.endpoint is not None]
+    if name == "joint" and name not in endpoints:
+        raise invalid(pointer, "A target names an endpoint. Leave it out to aim at the joint test.")
     if name not in claimed:
         fix = f"Use one of: {', '.join(claimed)}" if claimed else "Add one to the design's `claims`"
         raise invalid(

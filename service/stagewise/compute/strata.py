@@ -27,7 +27,10 @@ def undeclared_stratum(stratum: str | None, declared: Sequence[str]) -> str:
     names = some(declared, 30)
     if stratum is None:
         return f"The stratum is missing, and the design declares `strata`. Give one of: {names}."
-    return f"'{stratum}' is not a stratum of the design. Use one of: {names}; or add it to the design's `strata`."
+    return (
+        f"'{stratum}' is not a stratum of the design. Use one of: {names}; or, if no stage is recorded yet, "
+        "add it to the design's `strata`."
+    )
 
 
 def spelling_warnings(strata: Iterable[str | None], elsewhere: Iterable[str] = ()) -> list[Caution]:

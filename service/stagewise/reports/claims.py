@@ -14,6 +14,11 @@ from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.claims import ClaimResult, OnClaim
 from stagewise.stats.sequential.decisions import decide
 
+FROM_THE_SCORE = (
+    "A claim's hazard ratio comes from its score. With unequal arms and a large effect it can overstate the "
+    "benefit, and so can its interval: read it beside the ordinary analysis. The test is not affected."
+)
+
 
 class Course(NamedTuple):
     """A claim as it stands, and as it stood at each of its looks so far."""
