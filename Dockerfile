@@ -11,6 +11,7 @@ USER 10001
 WORKDIR /data
 VOLUME /data
 ENV NUMBA_CACHE_DIR=/home/stagewise/numba PYTHONUNBUFFERED=1
+RUN stagewise compile
 
 EXPOSE 8000
 HEALTHCHECK --interval=30s --timeout=10s --start-period=60s \

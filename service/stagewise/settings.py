@@ -29,6 +29,7 @@ class Settings(Limits):
     webhook_hosts: str = ""
     look_interval_seconds: float = Field(10, ge=0.1)
     run_jobs: bool = True
+    compile_at_start: bool = True
     worker_timeout_seconds: float = Field(15, ge=1)
 
 

@@ -82,6 +82,12 @@ def test_the_dockerfiles_steps(start, programs, tmp_path):
     install = re.search(r"^RUN (pip install .*)$", text, re.MULTILINE)[1]
     subprocess.run(f"{programs}/{install}", shell=True, cwd=context, check=True)
     shutil.rmtree(context)
+    program, *arguments = re.search(r"^RUN (stagewise .*)$", text, re.MULTILINE)[1].split()
+    compiled, simulated = (
+        subprocess.run([programs / program, *each], capture_output=True, text=True, check=True)
+        for each in (arguments, ["simulate", ROOT / "examples/simulation.json"])
+    )
+    assert "Compiling" in compiled.stderr and "Compiling" not in simulated.stderr
 
     program, *arguments = json.loads(re.search(r"^CMD (.*)$", text, re.MULTILINE)[1])
     server = start(command=(programs / program, *arguments, "--host", "127.0.0.1", "--port", "0"))

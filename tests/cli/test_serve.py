@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from tests.support.process import run
+from tests.support.process import run, wait_for
 from tests.support.service import ok
 from tests.support.shared import ROOT, reference
 
@@ -64,3 +64,12 @@ def test_the_readme_walk_through_runs_as_written(start, tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.splitlines() == re.findall(r"^# -> (.*)$", script, re.MULTILINE)
     assert "A benefit is shown." in (tmp_path / "report.html").read_text()
+
+
+def test_it_compiles_in_the_background_and_still_stops_at_once(start, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "kernels"))
+    server = start(compile_at_start=True, run_jobs=False)
+    ok(server.client().get("/readyz"))
+    wait_for(lambda: any((tmp_path / "kernels").rglob("*.nbc")), 600)
+    server.stop()
+    assert server.process.returncode == 0

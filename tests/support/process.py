@@ -42,7 +42,7 @@ class Server(Roles):
             self.process = subprocess.Popen(
                 [*command, *arguments],
                 cwd=folder,
-                env=environment(**{"admin_key": ADMIN_KEY, **settings}),
+                env=environment(**{"admin_key": ADMIN_KEY, "compile_at_start": False, **settings}),
                 stdout=log,
                 stderr=subprocess.STDOUT,
             )

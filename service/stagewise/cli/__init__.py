@@ -6,19 +6,24 @@ from typing import Annotated
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analysis, record, service, simulation
+from stagewise.cli import analysis, compiling, record, service, simulation
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
-def main(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def main(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
     """Plan and run confirmatory adaptive trials with several time-to-event endpoints."""
     # The matrices are tiny, and the work is already spread over threads; BLAS's own would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if version:
         typer.echo(__version__)
         raise typer.Exit
+    if context.invoked_subcommand not in ("serve", "worker", "run-due"):  # These log it as JSON.
+        compiling.say_when_compiling()
 
 
 for command in (
@@ -33,3 +38,4 @@ for command in (
     service.openapi,
 ):
     app.command()(command)
+app.command("compile")(compiling.compile_kernels)

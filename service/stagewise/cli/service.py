@@ -5,13 +5,14 @@ import signal
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stagewise.cli.common import plain_errors, read_settings
+from stagewise.cli.compiling import compiling_meanwhile
 from stagewise.errors import Refusal
 from stagewise.logs import configure_logging
 from stagewise.settings import Settings
@@ -47,7 +48,7 @@ def serve(
     typer.echo(f"Stagewise is at {address} (Swagger UI: {address}/docs)")
     if settings.run_jobs:
         runner.start()
-    with _until_stopped(runner):
+    with _until_stopped(runner, settings):
         server.run([listener])
 
 
@@ -61,16 +62,19 @@ def worker() -> None:
         runner = Runner(open_database(settings), settings)
     runner.start()
     typer.echo(f"Worker {runner.id} has started")
-    with _until_stopped(runner):
+    with _until_stopped(runner, settings):
         threading.Event().wait()
 
 
 @contextmanager
-def _until_stopped(runner: "Runner") -> Iterator[None]:
+def _until_stopped(runner: "Runner", settings: Settings) -> Iterator[None]:
     """SIGTERM ends the process as Ctrl-C does, so that its work is handed on at once."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with suppress(KeyboardInterrupt):
+        with (
+            suppress(KeyboardInterrupt),
+            compiling_meanwhile() if settings.compile_at_start else nullcontext(),
+        ):
             yield
     finally:
         runner.stop()

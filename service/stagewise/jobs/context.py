@@ -9,6 +9,10 @@ from stagewise.settings import Settings
 
 SIMULATION_QUEUE, LOOK_QUEUE, WEBHOOK_QUEUE = "simulations", "looks", "webhooks"
 
+# Set by hand: the engine's default changes with the code, which would strand queued work at every upgrade.
+# Raise it only when a workflow's sequence of steps changes.
+WORKFLOW_VERSION = "1"
+
 # A step that fails because the database is away waits for it to come back.
 PATIENT: dict[str, Any] = {
     "retries_allowed": True,
@@ -24,6 +28,7 @@ class Context:
     database: Database = field(init=False)
     settings: Settings = field(init=False)
     stopping: threading.Event = field(default_factory=threading.Event)
+    woken: threading.Event = field(default_factory=threading.Event)
 
 
 context = Context()

@@ -7,14 +7,10 @@ from datetime import timedelta
 from dbos import DBOS, DBOSPortableJSONSerializer
 from sqlalchemy import delete, select
 
+from stagewise.cores import cores
 from stagewise.jobs import dispatch, simulations  # noqa: F401 (workflows register on import, before the launch)
-from stagewise.jobs.context import LOOK_QUEUE, SIMULATION_QUEUE, WEBHOOK_QUEUE, context
+from stagewise.jobs.context import LOOK_QUEUE, SIMULATION_QUEUE, WEBHOOK_QUEUE, WORKFLOW_VERSION, context
 from stagewise.registry.tables import AnswerRow, WorkerRow, now, stamp
-from stagewise.stats.simulation.chunks import cores
-
-# Set by hand: the engine's default changes with the code, which would strand queued work at every upgrade.
-# Raise it only when a workflow's sequence of steps changes.
-WORKFLOW_VERSION = "1"
 
 
 def launch(worker_id: str) -> None:

@@ -22,14 +22,13 @@ class Runner:
     def __init__(self, database: Database, settings: Settings) -> None:
         context.database, context.settings = database, settings
         self.id = uuid.uuid4().hex
-        self._woken = threading.Event()
         self._thread = threading.Thread(target=self._run, name="jobs", daemon=True)
 
     def start(self) -> None:
         self._thread.start()
 
     def wake(self) -> None:
-        self._woken.set()
+        context.woken.set()
 
     def stop(self) -> None:
         context.stopping.set()
@@ -40,7 +39,6 @@ class Runner:
     def _run(self) -> None:
         from stagewise.jobs import dispatch, engine, simulations
 
-        dispatched: set[str] = set()
         beat = min(context.settings.worker_timeout_seconds / 4, 3)
         # Life is shown before any work is taken, or a crash would leave work with an owner that nobody knows.
         for task in (lambda: engine.show_life(self.id), lambda: engine.launch(self.id)):
@@ -50,7 +48,7 @@ class Runner:
         chores: dict[Callable[[], None], float] = {
             lambda: engine.show_life(self.id): beat,
             engine.recover_dead_workers: beat,
-            lambda: simulations.dispatch_simulations(dispatched): 0,
+            simulations.dispatch_simulations: 0,
             dispatch.dispatch_looks: context.settings.look_interval_seconds,
             dispatch.dispatch_deliveries: 1,
             engine.forget_old_work: 3600,
@@ -61,8 +59,8 @@ class Runner:
                 if time.monotonic() >= due[chore]:
                     due[chore] = time.monotonic() + interval
                     self._attempt(chore)
-            self._woken.wait(min(_POLL_SECONDS, beat))
-            self._woken.clear()
+            context.woken.wait(min(_POLL_SECONDS, beat))
+            context.woken.clear()
         with suppress(*DATABASE_AWAY):
             engine.retire(self.id)
 

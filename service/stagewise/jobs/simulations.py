@@ -5,54 +5,67 @@ import time
 from functools import lru_cache
 
 from dbos import DBOS, SetEnqueueOptions, SetWorkflowID
-from sqlalchemy import select
+from sqlalchemy import func, select
 
 from stagewise.compute.scenarios import Study, to_study
+from stagewise.cores import cores
 from stagewise.errors import Refusal
-from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, context
+from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, WORKFLOW_VERSION, context
+from stagewise.jobs.turns import next_turns
 from stagewise.registry import simulations
 from stagewise.registry.database import DATABASE_AWAY
-from stagewise.registry.tables import SimulationRow
+from stagewise.registry.tables import SimulationRow, WorkerRow
 from stagewise.schemas.simulation import SimulationStatus
 from stagewise.settings import UNLIMITED
 
 log = logging.getLogger(__name__)
+
+_PREFIX = "chunk/"
+# A chunk that the engine has ended without a result is tried again this often.
+_RETRY_SECONDS = 10
 
 
 class _Ended(Exception):
     """The simulation was cancelled, or has failed elsewhere."""
 
 
-def dispatch_simulations(dispatched: set[str]) -> None:
-    """Hand new simulations to the engine, and take ended ones back. Every process may: the ids dedupe."""
+def dispatch_simulations() -> None:
+    """Keep a few chunks of each key in the engine. It goes by what the registry still lacks, so a chunk that the
+    engine has lost is simply handed over again. Every process may do this: the ids dedupe."""
     with context.database.reading() as session:
-        query = select(SimulationRow.id, SimulationRow.chunks).where(
-            SimulationRow.status.in_(simulations.ACTIVE)
+        if not simulations.any_active(session):
+            return
+    # In this order, a chunk that ends between the two readings is in both, and never in neither.
+    under_way = _under_way()
+    with context.database.reading() as session:
+        unfinished = simulations.unfinished(session)
+        workers = max(
+            session.scalars(select(func.count(WorkerRow.id)).where(WorkerRow.seen_at != "")).one(), 1
         )
-        active = {row.id: row.chunks for row in session.execute(query.order_by(SimulationRow.created_at))}
-    for simulation_id, chunks in active.items():
-        if simulation_id not in dispatched:
-            with SetWorkflowID(f"simulation-{simulation_id}"):
-                DBOS.start_workflow(queue_chunks, simulation_id, chunks)
-            dispatched.add(simulation_id)
-    for simulation_id in dispatched - active.keys():
-        if _status(simulation_id) != "done":
-            DBOS.cancel_workflow(f"simulation-{simulation_id}", cancel_children=True)
-        dispatched.remove(simulation_id)
+    period = int(time.time() / _RETRY_SECONDS)
+    for turn in next_turns(unfinished, under_way, workers * (cores() + 2)):
+        name = f"{_PREFIX}{turn.simulation_id}/{turn.number}/{period}"
+        with SetWorkflowID(name), SetEnqueueOptions(priority=turn.priority):
+            DBOS.enqueue_workflow(SIMULATION_QUEUE, chunk_workflow, turn.simulation_id, turn.number)
+    DBOS.wake_queue(SIMULATION_QUEUE)
 
 
-@DBOS.workflow()
-def queue_chunks(simulation_id: str, chunks: int) -> None:
-    for number in range(chunks):
-        # Early chunks go first, so that a small simulation does not wait behind a large one.
-        with SetWorkflowID(f"simulation-{simulation_id}-{number}"), SetEnqueueOptions(priority=number + 1):
-            DBOS.enqueue_workflow(SIMULATION_QUEUE, chunk_workflow, simulation_id, number)
-        DBOS.wake_queue(SIMULATION_QUEUE)
+def _under_way() -> set[tuple[str, int]]:
+    found = DBOS.list_workflows(
+        status=["ENQUEUED", "PENDING"],
+        app_version=WORKFLOW_VERSION,
+        workflow_id_prefix=_PREFIX,
+        load_input=False,
+        load_output=False,
+    )
+    names = (workflow.workflow_id.removeprefix(_PREFIX).split("/") for workflow in found)
+    return {(simulation_id, int(number)) for simulation_id, number, _ in names}
 
 
 @DBOS.workflow(max_recovery_attempts=1000)
 def chunk_workflow(simulation_id: str, number: int) -> None:
     run_chunk(simulation_id, number)
+    context.woken.set()
 
 
 @DBOS.step(**PATIENT)

@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from typing import NamedTuple
 
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
@@ -94,6 +95,29 @@ def view(session: Session, row: SimulationRow) -> SimulationJob:
             "error": row.error,
         }
     )
+
+
+class Unfinished(NamedTuple):
+    id: str
+    key_id: str
+    chunks: int
+    done: frozenset[int]
+
+
+def any_active(session: Session) -> bool:
+    return (
+        session.scalar(select(SimulationRow.id).where(SimulationRow.status.in_(ACTIVE)).limit(1)) is not None
+    )
+
+
+def unfinished(session: Session) -> list[Unfinished]:
+    """Oldest first, each with the numbers of its finished chunks."""
+    query = select(SimulationRow.id, SimulationRow.key_id, SimulationRow.chunks)
+    rows = session.execute(query.where(SimulationRow.status.in_(ACTIVE)).order_by(SimulationRow.created_at))
+    return [
+        Unfinished(*row, frozenset(session.scalars(select(ChunkRow.number).filter_by(simulation_id=row.id))))
+        for row in rows.all()
+    ]
 
 
 def set_status(

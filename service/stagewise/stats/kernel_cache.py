@@ -5,8 +5,10 @@ files, and pip leaves the cache behind. An upgrade could then run the old statis
 """
 
 import hashlib
+import logging
 import pickle
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,11 @@ def _digest(folder: Path) -> str:
 _SOURCE = _digest(Path(__file__).parent)
 
 
+@cache
+def _say_compiling() -> None:
+    logging.getLogger(__name__).info("compiling the statistics")
+
+
 class _NamedBySource(CompileResultCacheImpl):  # type: ignore[misc]
     """With the digest in each file's name, two versions that run at once never share a file."""
 
@@ -39,6 +46,11 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     _impl_class = _NamedBySource
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (kernel := self._stored(sig, target_context)) is None:
+            _say_compiling()
+        return kernel
+
+    def _stored(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # Unpickling a damaged file can raise anything.

@@ -1,7 +1,6 @@
 """A simulation as chunks of batches. The chunks follow from the request alone and merge in order, so the
 result is the same whoever runs them."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
+from stagewise.cores import cores
 from stagewise.stats.simulation.outcomes import Outcomes, tally_of
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.simulation.tally import Tally
@@ -16,7 +16,6 @@ from stagewise.stats.simulation.trials import run_batch
 
 # About half a second: long against the engine's bookkeeping, and little to lose in a crash.
 _EFFORT_OF_A_CHUNK = 12_000_000
-_MOST_CHUNKS = 1000
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Simulation:
     def chunks(self) -> int:
         """Even where there are several, so that they share out over the commonest counts of cores."""
         wanted = self.runs * self.setup.effort / _EFFORT_OF_A_CHUNK
-        return min(2 * round(wanted / 2) or 1, self.batches, _MOST_CHUNKS)
+        return min(2 * round(wanted / 2) or 1, self.batches)
 
     def run_chunk(self, chunk: int, check: Callable[[], None] = lambda: None) -> Tally:
         """`check` is called before each batch, and may raise to give up."""
@@ -59,7 +58,3 @@ class Simulation:
                     tally = pending.popleft().result()
                     progress(tally.runs)
                     yield tally
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
