@@ -1,9 +1,18 @@
-"""The error rates in docs/validation.md: closed testing, weights, and a truth that is not Markov."""
+"""The error rates in docs/validation.md: closed testing, weights, a truth that is not Markov, and scans."""
 
 from itertools import count
 
 from stagewise.validation.cases import weibull_from_progression
-from tests.support.scenarios import BEYOND_THE_PAPER, DELAYED, RULE, assume, plan, scenario, with_test
+from tests.support.scenarios import (
+    BEYOND_THE_PAPER,
+    DELAYED,
+    RECOMMENDED,
+    RULE,
+    assume,
+    plan,
+    scenario,
+    with_test,
+)
 from tests.support.simulate import simulate
 
 RUNS, SEEDS = 100_000, count(1)
@@ -53,8 +62,17 @@ def like_histories():
         )
 
 
+def os_component_under_scans():
+    print("Only progression differs, one look: the recommended test names OS, at 2.5%")
+    body = with_test(DESIGNS[0], **RECOMMENDED) | {"true_assumptions": assume(ratios=(0.6, 1, 1))}
+    for seed, interval in enumerate([None, 1, 2, 3], 1):
+        scans = {"true_scans": interval and {"interval": interval, "jitter": 0.25}}
+        row(f"months between scans: {interval}", [simulate(body | scans, RUNS, seed).endpoints["OS"].power])
+
+
 if __name__ == "__main__":
     closed_testing()
     semi_markov()
     weights()
     like_histories()
+    os_component_under_scans()

@@ -13,8 +13,8 @@ from stagewise.compute.inference import (
     intersection_tests,
     rejection_region,
 )
-from stagewise.compute.patients import Cohort, to_cohort
-from stagewise.errors import invalid
+from stagewise.compute.patients import Cohort, known_earlier, to_cohort
+from stagewise.errors import invalid, within
 from stagewise.schemas.analysis import Analysis, AnalysisRequest, StageResult, UnknownStateCount
 from stagewise.schemas.calendar import Calendar
 from stagewise.settings import Limits
@@ -92,12 +92,26 @@ def to_cutoffs(request: AnalysisRequest, design: stats.Design, calendar: Calenda
     return cutoffs
 
 
+def _earlier_histories(request: AnalysisRequest, cohort: Cohort, looks: int) -> list[stats.Histories] | None:
+    given, pointer = request.earlier_state_known_until, "/earlier_state_known_until"
+    if given is None:
+        return None
+    if len(given) != looks:
+        raise invalid(pointer, f"Give {looks} object(s), one for each cut-off but the last.")
+    found = []
+    for i, known_until in enumerate(given):
+        with within(f"{pointer}/{i}"):
+            found.append(known_earlier(cohort, request.patients, known_until))
+    return found
+
+
 def analysed(request: AnalysisRequest, limits: Limits) -> tuple[stats.Design, Cohort, list[StageResult]]:
     design = to_design(request.design, limits)
     cohort = to_cohort(request.patients, design.test, request.design.time_unit, limits)
     cutoffs = to_cutoffs(request, design, cohort.calendar)
     adaptation = to_adaptation(request.adaptation, cohort.calendar) if request.adaptation else None
-    stages = zip(cutoffs, stats.analyse(design, cohort.histories, cutoffs, adaptation), strict=True)
+    earlier = _earlier_histories(request, cohort, len(cutoffs) - 1)
+    stages = zip(cutoffs, stats.analyse(design, cohort.histories, cutoffs, adaptation, earlier), strict=True)
     return design, cohort, [stage_result(design, cohort, at, stage, adaptation) for at, stage in stages]
 
 

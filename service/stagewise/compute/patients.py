@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import compress
 
@@ -11,7 +11,7 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.cautions import cautions_about
 from stagewise.compute.strata import plain, spelling_warnings, undeclared_stratum
-from stagewise.errors import Fault, InvalidInput, invalid, within
+from stagewise.errors import Fault, InvalidInput, escape, invalid, within
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
 from stagewise.schemas.common import Caution
 from stagewise.schemas.patients import Patient
@@ -168,6 +168,29 @@ def _since_entry(patient: Patient, moment: date | float | None) -> float:
     if isinstance(moment, date) and isinstance(patient.entry, date):
         return float((moment - patient.entry).days)
     return tick(moment or 0.0)
+
+
+def known_earlier(
+    cohort: Cohort, patients: Sequence[Patient], known_until: Mapping[str, date | float]
+) -> stats.Histories:
+    """The cohort's histories, with `state_known_until` set back for the patients whose ids are given."""
+    rows, then = (
+        {patient.id: row for row, patient in enumerate(patients)},
+        cohort.histories.known_until.copy(),
+    )
+    for name, moment in known_until.items():
+        pointer = f"/{escape(name)}"
+        if name not in rows:
+            raise invalid(pointer, "No patient has this id. Correct it, or remove it.")
+        if clock_of(moment) != cohort.calendar.clock:
+            raise invalid(pointer, f"This trial uses {cohort.calendar.clock}. Give this in the same way.")
+        since_entry = _since_entry(patients[rows[name]], moment)
+        if not 0 <= since_entry <= then[rows[name]]:
+            raise invalid(
+                pointer, "Give a moment from the patient's entry to the present `state_known_until`."
+            )
+        then[rows[name]] = since_entry
+    return replace(cohort.histories, known_until=then)
 
 
 def last_contact(patient: Patient) -> float:

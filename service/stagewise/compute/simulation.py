@@ -183,6 +183,7 @@ def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int
                 for time, target in zip(history.path.times, history.path.targets, strict=True)
             ],
             follow_up=history.end,
+            state_known_until=history.known_until if history.known_until < np.inf else None,
         )
         for i, history in enumerate(histories_of(setup, batch, trial), 1)
     ]
@@ -195,6 +196,15 @@ def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int
             planned_patients=round(setup.plan.accrual.patients),
             planned_cutoffs=batch.planned_times[trial, separated].tolist(),
         )
+    known_earlier = None
+    if setup.scanner and len(cutoffs) > 1:
+        # Patients are numbered by entry, so each has the same number at every look.
+        looks = (enumerate(histories_of(setup, batch, trial, stage), 1) for stage in range(1, len(cutoffs)))
+        known_earlier = [{str(i): h.known_until for i, h in look if h.known_until < np.inf} for look in looks]
     return AnalysisRequest.model_construct(
-        design=request.design, patients=patients, cutoffs=cutoffs, adaptation=adaptation
+        design=request.design,
+        patients=patients,
+        cutoffs=cutoffs,
+        adaptation=adaptation,
+        earlier_state_known_until=known_earlier,
     )

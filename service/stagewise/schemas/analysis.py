@@ -21,6 +21,9 @@ class AnalysisRequest(Payload):
     """One for each stage so far, rising. Omitted: one stage, on all the data."""
     adaptation: PlanChange | None = None
     """With claims, if the plan was changed after an interim look."""
+    earlier_state_known_until: list[dict[str, Moment]] | None = None
+    """For each cut-off but the last, by patient id: `state_known_until` as it stood at that look, where it was
+    earlier than it is now. Without it, later scans vouch for a patient's state at an earlier cut-off."""
 
 
 class UnknownStateCount(Result):

@@ -8,12 +8,31 @@ from pydantic import Field
 from stagewise.moved import keep_moved_names
 from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.claims import OnClaim
-from stagewise.schemas.common import Caution, Name, Payload, Result
+from stagewise.schemas.common import Caution, Name, NonNegative, Payload, Positive, Result
+from stagewise.schemas.design import OnTransition
 from stagewise.schemas.plan import Rule
 from stagewise.schemas.power import PowerRequest
 from stagewise.terms import Zone
 
 SimulationStatus = Literal["queued", "running", "done", "failed", "cancelled"]
+
+
+class Scans(Payload):
+    """Every state but a final one is seen only at a scan."""
+
+    interval: Positive
+    """The time between scans, from each patient's entry."""
+    jitter: Positive | None = None
+    """Each visit is off schedule by up to this much, either way: from a hundredth to a half of the interval.
+    Omitted: a tenth."""
+    stop_rate: NonNegative = 0.0
+    """The constant hazard that a patient's scans stop for good, while survival is still followed."""
+
+
+class ArrivalEffect(OnTransition):
+    ratio: Positive
+    """The hazard is multiplied by this for each unit of time from entry until the patient came to the state that
+    the transition leaves. It is the same in every arm."""
 
 
 class Truth(Payload):
@@ -23,6 +42,10 @@ class Truth(Payload):
     """What generates the patients, if not `assumptions`. Those then only shape the rule's estimates."""
     true_clock: Literal["since_entry", "since_transition"] = "since_entry"
     """With `since_transition` the true hazards restart at each transition, against the method's assumption."""
+    true_scans: Scans | None = None
+    """Omitted: every transition is seen when it happens."""
+    true_arrival_effects: list[ArrivalEffect] = Field([], max_length=10_000)
+    """Hazards that depend on when the patient came to the state, against the method's assumption."""
 
 
 class NamedScenario(Truth):
@@ -97,7 +120,8 @@ class SimulatedClaim(OnClaim):
     standard_error: float
     stages: list[SimulatedClaimStage]
     true_hazard_ratio: float | None = None
-    """Null for the joint test, and for one that is not constant and depends on a clock that restarts."""
+    """Null for the joint test, and for one that is not constant and depends on a clock that restarts or on an
+    arrival effect. It is that of the true times, whenever they are seen."""
     true_hazard_ratio_kind: Literal["constant", "planning_average"] | None = None
     bias: float | None = None
     """The mean of the estimated log hazard ratio less the true one, at the claim's last look in each trial."""

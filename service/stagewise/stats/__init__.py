@@ -37,7 +37,7 @@ from stagewise.stats.sequential.boundaries import Bounds, Sequential, boundaries
 from stagewise.stats.sequential.combination import Combination
 from stagewise.stats.sequential.decisions import conditional_error
 from stagewise.stats.sequential.families import Boundary
-from stagewise.stats.simulation import Tally, simulate
+from stagewise.stats.simulation import ArrivalEffect, Scans, Tally, simulate
 from stagewise.stats.stage_tests.base import StageTest
 from stagewise.stats.stage_tests.benefit import Simes, WeightedSum
 from stagewise.stats.stage_tests.difference import ChiSquare
@@ -49,6 +49,7 @@ __all__ = [
     "Accrual",
     "Adaptation",
     "AfterAccrual",
+    "ArrivalEffect",
     "Assumptions",
     "AtEvents",
     "AtTime",
@@ -76,6 +77,7 @@ __all__ = [
     "Projection",
     "Recalculation",
     "Rule",
+    "Scans",
     "Score",
     "Sequential",
     "Simes",

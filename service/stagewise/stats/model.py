@@ -131,6 +131,11 @@ def reachable_states(model: Model, start: int) -> set[int]:
     return reached
 
 
+def returning_state(model: Model) -> int | None:
+    """A state that patients can leave and come back to, if there is one."""
+    return next((a for a, b in model.transitions if a in reachable_states(model, b)), None)
+
+
 def check_endpoints(model: Model, hits: Hits) -> None:
     """Refuse endpoints that no data could tell apart: their covariance would be singular for ever."""
     check_choice("hits", hits, Hits)

@@ -72,15 +72,22 @@ def analyse(
     histories: Histories,
     cutoffs: Sequence[float] = (np.inf,),
     adaptation: Adaptation | None = None,
+    earlier_histories: Sequence[Histories] | None = None,
 ) -> list[Stage]:
-    """The stages at rising `cutoffs` on the trial's calendar; by default one stage on all the data."""
+    """The stages at rising `cutoffs` on the trial's calendar; by default one stage on all the data.
+
+    `earlier_histories` are the data as they stood at each cut-off but the last, if more has become known since.
+    """
     check_listed("cutoffs", cutoffs)
     if any(not a < b for a, b in pairwise(cutoffs)):
         raise invalid("/cutoffs", "Each cut-off must be later than the one before.")
+    if earlier_histories is not None and len(earlier_histories) != len(cutoffs) - 1:
+        raise invalid("", "Give earlier_histories for each cut-off but the last.")
     stages: list[Stage] = []
-    for cutoff in cutoffs:
-        earlier = Earlier([s.confirmation.contribution for s in stages if s.confirmation], None, adaptation)
-        stages.append(analyse_stage(design, histories, cutoff, [s.cumulative for s in stages], None, earlier))
+    data = [*earlier_histories, histories] if earlier_histories else [histories] * len(cutoffs)
+    for cutoff, before, now in zip(cutoffs, [None, *data], data, strict=False):
+        earlier = Earlier([s.confirmation.contribution for s in stages if s.confirmation], before, adaptation)
+        stages.append(analyse_stage(design, now, cutoff, [s.cumulative for s in stages], None, earlier))
     return stages
 
 

@@ -25,6 +25,21 @@ Row = dict[str, Any]
 _RECOMMENDED = {"alternative": "benefit", "compare": "history", "unknown_state": "separate"}
 _CASE_STUDY_PLAN = {"accrual": {"rate": 20, "duration": 24}, "looks": [{"time": 18}, {"after_accrual": 12}]}
 _RULE = {"target_power": 0.8, "worthwhile_power": 0.5, "min_extension": 3, "max_extension": 30}
+_SCANS = {"interval": 2, "jitter": 0.25}
+_STOPPING = {"true_scans": _SCANS | {"stop_rate": 0.03}}
+
+
+def _by_arrival(ratio_a_year: float) -> Row:
+    return {"true_arrival_effects": [{"from": "progressed", "to": "dead", "ratio": ratio_a_year ** (1 / 12)}]}
+
+
+OBSERVED_TRUTHS: dict[str, Row] = {
+    "scans every 2 months": {"true_scans": _SCANS},
+    "scans that stop at 0.03 a month": _STOPPING,
+    "0.85 a year of later progression": _by_arrival(0.85),
+    "0.6 a year of later progression": _by_arrival(0.6),
+    "scans that stop, and 0.6 a year": _STOPPING | _by_arrival(0.6),
+}
 _OWN_TABLES: dict[str, list[Row]] = {
     "levels": [{"shape": shape, "rule": rule} for shape, rule in product((1, 0.5, 2), (False, True))],
     "powers": [
@@ -41,6 +56,11 @@ _OWN_TABLES: dict[str, list[Row]] = {
     ],
     "claim_powers": [
         {"scenario": number, "endpoint": name} for number, name in product("123", ("PFS", "OS"))
+    ],
+    "observed_levels": [
+        {"truth": truth, "recommended": recommended, "rule": rule}
+        for truth in OBSERVED_TRUTHS
+        for recommended, rule in ((True, False), (True, True), (False, False))
     ],
 }
 
@@ -85,6 +105,7 @@ def validation_cases(full: bool, threads: int | None) -> Sequence[Callable[[], l
         "powers": _power_of_benefit,
         "claims": _claims,
         "claim_powers": _power_of_a_claim,
+        "observed_levels": _observed_level,
     }
     cells = [(check, row) for table, check in simulated.items() for row in tables[table]]
     firsts = [tables[table][0] for table in simulated]
@@ -263,6 +284,23 @@ def _level(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]
     }
     label = f"Weibull from progression, shape {row['shape']}, {'with' if row['rule'] else 'without'} the rule"
     return [Check("Benefit and history: level", label, 0.025, simulate(request).rejection_rate, 0.003)]
+
+
+def _observed_level(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:
+    """The paper's test promises no exact level under these truths, so it is checked only for being liberal."""
+    request = OBSERVED_TRUTHS[row["truth"]] | {
+        "design": {"time_unit": "months", "test": _RECOMMENDED if row["recommended"] else {}},
+        "assumptions": _lung_cancer([1.5, 1, 1.25]),
+        "true_assumptions": _lung_cancer([1, 1, 1]),
+        "plan": _CASE_STUDY_PLAN,
+        "rule": _RULE if row["rule"] else None,
+        "runs": 100_000,
+    }
+    label = f"{row['truth']}, {'with' if row['rule'] else 'without'} the rule"
+    rate = simulate(request).rejection_rate
+    if row["recommended"]:
+        return [Check("Scans and arrival, recommended test: level", label, 0.025, rate, 0.003)]
+    return [Check("Scans and arrival, the paper's test: level, at most", label, 0.05, rate, 0.004, "at most")]
 
 
 def _power_of_benefit(row: Row, simulate: Callable[[Row], SimulationResult]) -> list[Check]:

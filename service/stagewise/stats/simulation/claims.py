@@ -1,5 +1,6 @@
 """The claims of a batch of simulated trials, stage by stage, as `claims.confirmation` has them for one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ class ClaimsLook:
     """One look, by trial. Those that are `changed` left their plan after the look at `seen_until`; that plan
     would have closed accrual at `planned_end` and looked at `planned_cutoff`."""
 
-    cohorts: Cohorts
+    cohorts: Callable[[int], Cohorts]  # What the claim on an endpoint sees.
     moves: Moves
     accrual_end: Floats
     cutoff: Floats
@@ -68,9 +69,11 @@ class ClaimsLook:
     ) -> None:
         path, always = ordinary_path(self.moves, endpoint), np.full(len(self.cutoff), -np.inf)
 
+        cohorts = self.cohorts(endpoint)
+
         def added(trials: Ints, group: int, after: Floats, until: Floats, cutoff: Floats) -> Added:
             found = fast_scores(
-                path, first_event_keys(self.cohorts, self.moves, endpoint, trials, after, until, cutoff)
+                path, first_event_keys(cohorts, self.moves, endpoint, trials, after, until, cutoff)
             )
             before = Added(*claims.sums[trials, group, :, claim].T)
             now = Added(found.score[:, 0], found.covariance[:, 0, 0])

@@ -21,7 +21,7 @@ from stagewise.stats.weights import UNWEIGHTED, WeightTable, weight_at, weight_t
 _NOT_AT_RISK = 0
 _HONOURED = (
     *("model", "arms", "hits", "weights", "compare", "history_breaks"),
-    # Simulated times do not tie, and simulated patients are of one stratum and always in a known state.
+    # Simulated times do not tie, and simulated patients are of one stratum, and `scans` applies `unknown_state`.
     *("ties", "strata", "unknown_state"),
     # These act on the score once it is found.
     *("min_events", "alternative", "endpoint_weights", "good_endpoints"),
@@ -58,7 +58,7 @@ def fast_path(design: Design, moves: Moves) -> FastPath | None:
         hits=(rows[:, [HIT]] >> np.arange(len(test.model.endpoints)) & 1).astype(float),
         rows=moves.rows,
         arms=len(test.arms),
-        weights=weight_table(test.model, test.weights) if test.weights else None,
+        weights=weight_table(test.model, test.weights, moves.has_twins(test)) if test.weights else None,
     )
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from stagewise.stats.arrays import Codes, Floats, Ints, compiled
 from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.schedule import Accrual
+from stagewise.stats.simulation.arrival import LARGEST_LOG_FACTOR
 from stagewise.stats.simulation.moves import NONE, Moves
 from stagewise.stats.stays import ARM
 
 # A patient's transitions stay this far apart, so that their sort keys (see `keys`) cannot swap them.
-_APART = 1 + 2.0**-28
+APART = 1 + 2.0**-28
 _TINY = 1e-300  # A wait of exactly 0 times an infinite mean would not be a number.
 
 
@@ -41,11 +42,15 @@ class Source(NamedTuple):
     dropout_rate: float
     horizon: float
     clock_restarts: bool
+    arrival: Floats  # By transition: the log of its ratio for each unit of time before the stay began.
 
 
-def source_of(truth: Assumptions, accrual: Accrual, horizon: float, clock_restarts: bool) -> Source:
+def source_of(
+    truth: Assumptions, accrual: Accrual, horizon: float, clock_restarts: bool, arrival: Floats | None = None
+) -> Source:
     """`accrual` is the longest that any trial may need."""
     knots, entered = accrual.curve
+    arrival = np.zeros(len(truth.hazards)) if arrival is None else arrival
     pieces = max(len(hazard.rates) for hazard in truth.hazards)
     ends = np.full((len(truth.hazards), pieces), np.inf)
     mean_wait = np.full((len(truth.allocation), len(truth.hazards), pieces), np.inf)
@@ -60,10 +65,11 @@ def source_of(truth: Assumptions, accrual: Accrual, horizon: float, clock_restar
         shape=np.array([hazard.shape for hazard in truth.hazards], dtype=float),
         ends=ends,
         mean_wait=mean_wait,
-        is_constant=pieces == 1 and all(hazard.shape == 1 for hazard in truth.hazards),
+        is_constant=pieces == 1 and all(hazard.shape == 1 for hazard in truth.hazards) and not arrival.any(),
         dropout_rate=float(truth.dropout_rate),
         horizon=float(horizon),
         clock_restarts=clock_restarts,
+        arrival=arrival,
     )
 
 
@@ -176,6 +182,7 @@ def _draw(
 ) -> None:
     """Each exit gets a latent time by inverting its cumulative hazard, and the soonest is taken."""
     shape, ends, mean_wait, restarts = source.shape, source.ends, source.mean_wait, source.clock_restarts
+    arrival = source.arrival
     curved, pieces, inverse_shape = (shape != 1).any(), ends.shape[1], 1 / shape
     for i in range(len(code)):
         arm, since = moves.rows[code[i], ARM], 0.0 if restarts else start[i]
@@ -187,6 +194,9 @@ def _draw(
             transition = moves.transition[move]
             clock = np.exp2(shape[transition] * np.log2(since)) if curved and since else since
             wait, piece = rng.standard_exponential() + _TINY, 0
+            if arrival[transition]:
+                log_factor = min(max(arrival[transition] * start[i], -LARGEST_LOG_FACTOR), LARGEST_LOG_FACTOR)
+                wait = max(wait * np.exp(-log_factor), _TINY)
             while piece + 1 < pieces and ends[transition, piece] < np.inf:
                 left = max(ends[transition, piece] - clock, 0.0) / mean_wait[arm, transition, piece]
                 if wait < left:
@@ -208,7 +218,7 @@ def _censor(
 ) -> None:
     """End the stays that outlast the patient's follow-up. Drop-out has no memory, so each stay draws its own."""
     for i in range(len(code)):
-        stop[i] = max(stop[i], start[i] * _APART)
+        stop[i] = max(stop[i], start[i] * APART)
         if stop[i] >= source.horizon:
             stop[i], code[i] = source.horizon, censored[code[i]]
     if source.dropout_rate:

@@ -27,6 +27,9 @@ class Moves(NamedTuple):
     onward: Ints  # The censored code of the patient's next stay; NONE if there is none.
     opening: Ints  # By arm: the censored code of a patient's first stay.
 
+    def has_twins(self, test: LogRank) -> bool:
+        return bool(self.rows[:, stays.STATE].max() >= len(test.model.states))
+
 
 def moves_of(test: LogRank, graph: Graph) -> Moves:
     classes, arms = range(len(graph.state)), range(len(test.arms))

@@ -30,7 +30,13 @@ def empty_scores(test: LogRank, *shape: int) -> Scores:
 def general_scores(test: LogRank, moves: Moves, keys: Keys) -> Scores:
     """Simulated times do not tie, so both tie rules agree."""
     scores = empty_scores(test, len(keys.lengths))
-    _sweep_each(keys, moves.rows, len(test.arms), weight_table(test.model, test.weights), scores)
+    _sweep_each(
+        keys,
+        moves.rows,
+        len(test.arms),
+        weight_table(test.model, test.weights, moves.has_twins(test)),
+        scores,
+    )
     return scores
 
 

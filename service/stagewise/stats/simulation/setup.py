@@ -1,5 +1,6 @@
 """A scenario made ready to simulate: checked, and turned into tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,9 +15,11 @@ from stagewise.stats.planning.power import direction_warnings
 from stagewise.stats.planning.recalculation import Rule, stretch_of
 from stagewise.stats.planning.schedule import AtEvents, Plan, check_looks
 from stagewise.stats.simulation.adapt import Adapter, Aim
+from stagewise.stats.simulation.arrival import ArrivalEffect, log_ratios
 from stagewise.stats.simulation.fast import FastPath, fast_path, shares_risk_sets, states_at_risk
 from stagewise.stats.simulation.generate import Source, source_of
 from stagewise.stats.simulation.moves import Moves, moves_of
+from stagewise.stats.simulation.scans import Scanner, Scans, scanner_of
 from stagewise.stats.simulation.truth import ClaimTruth, claim_truths
 from stagewise.stats.stages import Design
 
@@ -43,6 +46,7 @@ class Setup:
     rule_after: int
     warnings: tuple[Caution, ...]
     truths: tuple[ClaimTruth, ...] = ()  # By claim.
+    scanner: Scanner | None = None  # With one, `moves` are those of the stays as they are seen.
 
     @property
     def batch_size(self) -> int:
@@ -81,6 +85,8 @@ def prepare(
     rule: Rule | None = None,
     rule_after: int | None = None,
     clock_restarts: bool = False,
+    scans: Scans | None = None,
+    arrival_effects: Sequence[ArrivalEffect] = (),
     max_patients: int = MOST_PATIENTS,
 ) -> Setup:
     """With `clock_restarts`, the true hazards run on the time since the last transition: semi-Markov."""
@@ -114,7 +120,9 @@ def prepare(
         )
     # A model with no final state would go on for ever; an event count not reached by then never is.
     horizon = latest * (20 if by_events else 1.001)
-    source = source_of(truth, accrual.lasting(longest), horizon, clock_restarts)
+    with within("/true_arrival_effects"):
+        arrival = log_ratios(test.model, arrival_effects)
+    source = source_of(truth, accrual.lasting(longest), horizon, clock_restarts, arrival)
     each = _stays_of_a_patient(design, truth, horizon)
     if each > min(_MOST_STAYS / len(source.arm), 1000):
         raise invalid(
@@ -122,6 +130,9 @@ def prepare(
             "These rates give too many transitions to simulate. Check their unit.",
         )
     moves = moves_of(test, class_graph(test.model, test.hits))
+    with within("/true_scans"):
+        scanner = scanner_of(scans, test, moves, horizon) if scans else None
+    moves = scanner.moves if scanner else moves
     return Setup(
         design=design,
         plan=plan,
@@ -136,10 +147,11 @@ def prepare(
             direction_warnings(test, PlannedOutlook(test, truth).expected(accrual, [0.0, times[-1]]))
         ),
         truths=claim_truths(
-            design.procedure, truth, plan, times, latest * (3 if by_events else 1), clock_restarts
+            design.procedure, truth, plan, times, latest * (3 if by_events else 1), clock_restarts, arrival
         )
         if design.procedure
         else (),
+        scanner=scanner,
     )
 
 

@@ -17,10 +17,12 @@ from stagewise.stats.simulation.fast import fast_scores
 from stagewise.stats.simulation.generate import Cohorts, empty_cohorts, generate
 from stagewise.stats.simulation.keys import sorted_keys
 from stagewise.stats.simulation.looks import events_and_exposure, time_of_events
+from stagewise.stats.simulation.scans import as_seen, reported
 from stagewise.stats.simulation.scores import Scores, empty_scores, general_scores
 from stagewise.stats.simulation.setup import Setup
 from stagewise.stats.stage_tests.base import increments
 from stagewise.stats.stays import ARM, IS_FIRST, NEXT_STATE
+from stagewise.terms import UnknownState
 
 NO_ZONE = -1
 
@@ -29,7 +31,7 @@ NO_ZONE = -1
 class Batch:
     """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too.
 
-    `rejected` is of the multi-state test. A trial is `changed` if the rule extended it while a claim is separated;
+    `cohorts` are the true paths, of which `_known` gives what a look sees. `rejected` is of the multi-state test. A trial is `changed` if the rule extended it while a claim is separated;
     `planned_times` then holds the looks of the plan that it left.
     """
 
@@ -108,7 +110,8 @@ def _draw(
     )
     while True:
         rng, cohorts = np.random.Generator(np.random.SFC64(seed)), empty_cohorts(len(until), int(room))
-        if generate(rng, source, setup.moves, earlier, since, until, cohorts):
+        moves = setup.scanner.true_moves if setup.scanner else setup.moves
+        if generate(rng, source, moves, earlier, since, until, cohorts):
             return cohorts
         room *= 2
 
@@ -144,6 +147,13 @@ def _planned_batch(setup: Setup, cohorts: Cohorts) -> Batch:
     )
 
 
+def _known(setup: Setup, batch: Batch, cutoff: Floats, rule: UnknownState | None = None) -> Cohorts:
+    """The stays that a look at `cutoff` is cut from, by default under the design's `unknown_state`."""
+    if setup.scanner is None:
+        return batch.cohorts
+    return as_seen(setup.scanner, batch.cohorts, cutoff, rule or setup.design.test.unknown_state)
+
+
 def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look: AtEvents) -> None:
     counts = {endpoint: batch.counts[:, stage, endpoint].copy() for endpoint, _ in look.counts}
     batch.times[running, stage] = _time_of_counts(setup, batch, running, batch.accrual_end, counts)
@@ -152,9 +162,10 @@ def _wait_for_events(setup: Setup, batch: Batch, running: Ints, stage: int, look
 def _time_of_counts(
     setup: Setup, batch: Batch, trials: Ints, accrual_end: Floats, counts: dict[int, Floats]
 ) -> Floats:
-    latest = np.zeros(len(trials))
+    # An event counts from the moment that it is seen, and for good.
+    latest, known = np.zeros(len(trials)), _known(setup, batch, np.full(len(batch.times), np.inf))
     for endpoint, count in counts.items():
-        times, short = time_of_events(batch.cohorts, setup.moves, trials, accrual_end, endpoint, count)
+        times, short = time_of_events(known, setup.moves, trials, accrual_end, endpoint, count)
         latest = np.maximum(latest, np.where(short, np.maximum(times, accrual_end[trials]), times))
         batch.count_missed[trials] |= short
     return latest
@@ -174,11 +185,13 @@ def _wait_for_planned_look(setup: Setup, batch: Batch, changed: Ints, stage: int
 
 
 def _claims_look(setup: Setup, batch: Batch, stage: int) -> ClaimsLook:
+    cutoff, model = batch.times[:, stage].copy(), setup.design.test.model
     return ClaimsLook(
-        cohorts=batch.cohorts,
+        # As in `ordinary_cut`.
+        cohorts=lambda e: _known(setup, batch, cutoff, "carry_forward" if model.is_final(e) else "censor"),
         moves=setup.moves,
         accrual_end=batch.accrual_end,
-        cutoff=batch.times[:, stage].copy(),
+        cutoff=cutoff,
         changed=batch.changed,
         seen_until=batch.times[:, setup.rule_after - 1].copy(),
         planned_end=np.full(len(batch.times), float(setup.plan.accrual.duration)),
@@ -188,7 +201,9 @@ def _claims_look(setup: Setup, batch: Batch, stage: int) -> ClaimsLook:
 
 def _test(setup: Setup, batch: Batch, running: Ints, stage: int) -> Scores:
     test, cutoff = setup.design.test, batch.times[:, stage].copy()
-    keys = sorted_keys(batch.cohorts, setup.moves, running, batch.accrual_end, cutoff, test.history_breaks)
+    keys = sorted_keys(
+        _known(setup, batch, cutoff), setup.moves, running, batch.accrual_end, cutoff, test.history_breaks
+    )
     return fast_scores(setup.fast, keys) if setup.fast else general_scores(test, setup.moves, keys)
 
 
@@ -208,7 +223,13 @@ def _apply_rule(setup: Setup, batch: Batch, running: Ints, stage: int) -> None:
         return
     sources = class_graph(test.model, test.hits).transition_source
     seen = events_and_exposure(
-        batch.cohorts, setup.moves, setup.planned, sources, running, batch.accrual_end, interim
+        _known(setup, batch, interim),
+        setup.moves,
+        setup.planned,
+        sources,
+        running,
+        batch.accrual_end,
+        interim,
     )
     log_p, levels = batch.log_p[running, : stage + 1], np.full(len(running), setup.design.sequential.alpha)
     if aim:
@@ -225,10 +246,13 @@ def _apply_rule(setup: Setup, batch: Batch, running: Ints, stage: int) -> None:
     batch.times[moved, stage + 1 :] = adapted.times[adapted.moved]
 
 
-def histories_of(setup: Setup, batch: Batch, trial: int) -> list[History]:
-    """One trial's patients as known at its last look."""
-    cohorts, last_look = batch.cohorts, batch.times[trial, batch.stages[trial] - 1]
-    stays = np.arange(cohorts.first[trial], cohorts.first[trial + 1])
+def histories_of(setup: Setup, batch: Batch, trial: int, stage: int | None = None) -> list[History]:
+    """One trial's patients, in order of entry, as known at the look of `stage`, from 1; by default its last."""
+    cohorts, last_look = batch.cohorts, batch.times[trial, (stage or batch.stages[trial]) - 1]
+    stays, known_until = np.arange(cohorts.first[trial], cohorts.first[trial + 1]), dict[float, float]()
+    if setup.scanner:
+        cohorts, known_until = reported(setup.scanner, cohorts, trial, last_look)
+        stays = np.arange(cohorts.first[1])
     stays = stays[cohorts.entry[stays] <= min(batch.accrual_end[trial], last_look)]
     stays = stays[np.argsort(cohorts.entry[stays], kind="stable")]
     histories = []
@@ -241,5 +265,7 @@ def histories_of(setup: Setup, batch: Batch, trial: int) -> list[History]:
         end = min(float(stop[-1]), float(last_look) - entry)
         jumps = (rows[:, NEXT_STATE] >= 0) & (stop <= end)
         path = Path(tuple(stop[jumps].tolist()), tuple(rows[jumps, NEXT_STATE].tolist()))
-        histories.append(History(int(rows[0, ARM]), path, end, entry))
+        histories.append(
+            History(int(rows[0, ARM]), path, end, entry, known_until=known_until.get(entry, np.inf))
+        )
     return histories

@@ -16,6 +16,7 @@ from stagewise.stats.planning.hazards import Assumptions
 from stagewise.stats.planning.moments import CELLS, PlannedOutlook, look_times, make_grid
 from stagewise.stats.planning.schedule import Plan
 from stagewise.stats.score import LogRank
+from stagewise.stats.simulation.arrival import arrival_flows
 
 _SAME_CURVE, _SAME_RATIO = 1e-4, 1e-3
 _RESTART_CELLS, _MOST_MOVES = 8192, 2000
@@ -30,12 +31,29 @@ class ClaimTruth(NamedTuple):
 
 
 def claim_truths(
-    procedure: Procedure, truth: Assumptions, plan: Plan, times: list[float], horizon: float, restarts: bool
+    procedure: Procedure,
+    truth: Assumptions,
+    plan: Plan,
+    times: list[float],
+    horizon: float,
+    restarts: bool,
+    arrival: Floats,
 ) -> tuple[ClaimTruth, ...]:
-    """Curves are compared up to `horizon`. `times` stand in for looks that the truth puts out of reach."""
+    """Curves are compared up to `horizon`. `times` stand in for looks that the truth puts out of reach.
+
+    `arrival` is as in `Source`. Scans play no part: a claim is about what happens, and not about when it is seen.
+    """
     test, found = procedure.test, []
     restarts = restarts and any(hazard.shape != 1 or hazard.breaks for hazard in truth.hazards)
-    cumulative = (_with_restarts if restarts else _from_entry)(test, truth, horizon)
+    is_markov, graph = not (restarts or arrival.any()), class_graph(test.model, "first")
+    if is_markov:
+        cumulative = _from_entry(test, truth, horizon)
+    elif arrival.any():
+        cumulative = _from_flows(
+            test, graph, arrival_flows(test.model, graph, truth, arrival, horizon, restarts)
+        )
+    else:
+        cumulative = _from_flows(test, graph, _renewed_flows(graph, truth, horizon))
     for i, claim in enumerate(procedure.claims):
         if claim.endpoint is None:
             found.append(ClaimTruth(not _helps_a_transition(test, truth)))
@@ -43,8 +61,8 @@ def claim_truths(
         control, treated = cumulative[:, :, claim.endpoint].T
         gain = (np.exp(-treated) - np.exp(-control)) * (-1 if claim.endpoint in test.good_endpoints else 1)
         ratio = constant = _constant_ratio(control, treated)
-        # Planning knows no clock that restarts, which matters unless the first move decides the endpoint.
-        if constant is None and not (restarts and procedure.is_separated(i)):
+        # Planning knows only Markov truths, which matters unless the first move decides the endpoint.
+        if constant is None and (is_markov or not procedure.is_separated(i)):
             ratio = _planning_average(procedure, i, truth, plan, times)
         found.append(ClaimTruth(bool(gain.max() <= _SAME_CURVE), ratio, constant is not None))
     return tuple(found)
@@ -99,10 +117,9 @@ def _from_entry(test: LogRank, truth: Assumptions, horizon: float) -> Floats:
     return np.cumsum(events / np.maximum(occupied @ _members(grid.graph.risk, test), 1e-300), axis=0)
 
 
-def _with_restarts(test: LogRank, truth: Assumptions, horizon: float) -> Floats:
-    """The same where the hazards run on the time since the last transition."""
-    graph = class_graph(test.model, "first")
-    flows, risk = _renewed_flows(graph, truth, horizon), _members(graph.risk, test)
+def _from_flows(test: LogRank, graph: Graph, flows: Floats) -> Floats:
+    """The same for a truth that is not Markov, from one patient's moves by cell, arm and edge."""
+    risk = _members(graph.risk, test)
     events = flows @ _members(graph.edge_hit, test)
     leaving = flows @ (risk[graph.edge_from] - risk[graph.edge_to])
     at_risk = risk[0] - np.cumsum(leaving, axis=0) + (leaving + events) / 2
