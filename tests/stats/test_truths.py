@@ -35,7 +35,7 @@ SCANS = {"true_scans": {"interval": 3, "jitter": 0.5, "stop_rate": 0.05}}
 ARRIVAL = {"true_arrival_effects": [{"from": "progressed", "to": "dead", "ratio": 0.9}]}
 CLAIMS = [{"endpoint": "PFS", "share": 0.4}, {"endpoint": "OS", "share": 0.6}]
 P, D, AFTER = 0.284, 0.075, 0.128  # The case study's hazards: progression, death before it, and death after.
-COUNTS = plan({"events": {"PFS": 120}}, {"events": {"OS": 230}})
+COUNTS = plan({"events": {"PFS": 120}}, {"events": {"OS": 330}})
 _STATES = ["stable", "response", "progressed", "dead"]
 _FORWARD = [(a, b) for i, a in enumerate(_STATES) for b in _STATES[i + 1 :]]
 _ENDPOINTS = {"response": ["response"], "PFS": ["progressed", "dead"], "OS": ["dead"]}
@@ -75,7 +75,7 @@ def test_a_download_gives_the_simulators_figures(name, unknown_state):
             assert [c.z_score for c in stage.claims] == pytest.approx(batch.claims.z[run, n - 1], abs=1e-6)
         if name == "event counts":
             assert stages[0].events["PFS"] == 120
-            assert len(stages) == 1 or stages[1].events["OS"] == 230
+            assert len(stages) == 1 or stages[1].events["OS"] == 330
 
 
 def test_a_download_goes_through_the_api_and_bad_earlier_times_are_refused(stateless):

@@ -65,9 +65,12 @@ def analyze(
         found = convert(read_bytes(file, limits.max_body_bytes), test, protocol.time_unit, limits, *mappings)
         cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
         change = read_document(adaptation, limits) if adaptation else trial.get("adaptation")
+        # What was known at the document's looks says nothing of other cut-offs.
+        earlier = {} if cutoff else {"earlier_state_known_until": trial.get("earlier_state_known_until")}
         request = parse(
             AnalysisRequest,
-            {"design": protocol, "patients": found.patients, "cutoffs": cutoffs, "adaptation": change},
+            {"design": protocol, "patients": found.patients, "cutoffs": cutoffs, "adaptation": change}
+            | earlier,
         )
         changed_after = request.adaptation.after_stage if request.adaptation else None
         checked, cohort, stages = analysed(request, limits)

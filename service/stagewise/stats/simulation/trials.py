@@ -31,7 +31,9 @@ NO_ZONE = -1
 class Batch:
     """Arrays by trial, then stage. A stage that a trial did not reach holds zeros, and stage 0 of `scores` too.
 
-    `cohorts` are the true paths, of which `_known` gives what a look sees. `rejected` is of the multi-state test. A trial is `changed` if the rule extended it while a claim is separated;
+    `cohorts` are the true paths, of which `_known` gives what a look sees.
+
+    `rejected` is of the multi-state test. A trial is `changed` if the rule extended it while a claim is separated;
     `planned_times` then holds the looks of the plan that it left.
     """
 
