@@ -12,7 +12,7 @@ from stagewise.compute.truth import truth_arguments
 from stagewise.errors import NotFound, invalid
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.claims import PlanChange
-from stagewise.schemas.common import Caution
+from stagewise.schemas.common import Caution, Moment
 from stagewise.schemas.patients import Patient, Transition
 from stagewise.schemas.simulation import (
     EndpointPower,
@@ -196,7 +196,7 @@ def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int
             planned_patients=round(setup.plan.accrual.patients),
             planned_cutoffs=batch.planned_times[trial, separated].tolist(),
         )
-    known_earlier = None
+    known_earlier: list[dict[str, Moment]] | None = None
     if setup.scanner and len(cutoffs) > 1:
         # Patients are numbered by entry, so each has the same number at every look.
         looks = (enumerate(histories_of(setup, batch, trial, stage), 1) for stage in range(1, len(cutoffs)))

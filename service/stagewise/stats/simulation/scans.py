@@ -147,7 +147,8 @@ def reported(
 ) -> tuple[Cohorts, dict[float, float]]:
     """One trial's records at `cutoff`, as a batch of one; and each patient's `History.known_until`, by entry."""
     own = slice(true.first[trial], true.first[trial + 1])
-    alone = Cohorts(np.array([0, own.stop - own.start]), *(column[own] for column in true[1:]))
+    first = np.array([0, own.stop - own.start])
+    alone = Cohorts(first, true.entry[own], true.start[own], true.stop[own], true.code[own])
     seen, known_until = _seen(scanner, alone, np.array([cutoff]), "carry_forward")
     firsts = np.flatnonzero(scanner.moves.rows[seen.code[: seen.first[1]], IS_FIRST])
     return seen, dict(zip(seen.entry[firsts].tolist(), known_until[firsts].tolist(), strict=True))
