@@ -22,16 +22,23 @@ PLAN = plan(patients=500, duration=24)
 WEIBULL = [{"rate": 0.15, "shape": 1.3}, {"rate": 0.1, "shape": 0.8}, {"rate": 0.1, "shape": 1.1}]
 CONSTANT = scenario(NO_EFFECT, PLAN)
 CLAIMS = [{"endpoint": "PFS", "share": 0.4}, {"endpoint": "OS", "share": 0.6}]
+PROGRESSION = {"from": "stable", "to": "progressed"}
+THREE_LOOKS = scenario(NO_EFFECT, plan(12, 22, 36, patients=500, duration=24), stages=3)
+FIRST_OF_THREE = {"rule": RULE, "rule_after_stage": 1}
 CASES = {
-    "Illness-death, constant": CONSTANT,
-    "Illness-death, Weibull": scenario(assume(WEIBULL, [1] * 3), PLAN),
+    "The paper's test": CONSTANT,
+    "Benefit and history": with_test(CONSTANT, **RECOMMENDED),
+    "The same with claims on PFS and OS": scenario(NO_EFFECT, PLAN, test=RECOMMENDED, claims=CLAIMS),
+    "Stepwise weight": with_test(CONSTANT, weights=[PROGRESSION | {"breaks": [3], "values": [0.5, 1]}]),
+    "Fleming-Harrington weight": with_test(CONSTANT, weights=[PROGRESSION | {"rho": 0, "gamma": 1}]),
+    "Three arms": scenario(NO_EFFECT, PLAN, arms=["control", "low", "high"]),
+    "Three looks, the rule at the first": THREE_LOOKS | FIRST_OF_THREE,
+    "The same with benefit and history": with_test(THREE_LOOKS, **RECOMMENDED) | FIRST_OF_THREE,
+    "Two looks and the rule": CONSTANT | {"rule": RULE},
+    "Weibull with three shapes": scenario(assume(WEIBULL, [1] * 3), PLAN),
     "Efficacy-toxicity": scenario(
         assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
     ),
-    "Illness-death, benefit and history": with_test(CONSTANT, **RECOMMENDED),
-    "The same with claims on PFS and OS": scenario(NO_EFFECT, PLAN, test=RECOMMENDED, claims=CLAIMS),
-    "Illness-death with the rule": CONSTANT | {"rule": RULE},
-    "Illness-death, three arms": scenario(NO_EFFECT, PLAN, arms=["control", "low", "high"]),
 }
 RPACT = (
     "getSimulationSurvival(getDesignInverseNormal(kMax = 2, alpha = 0.05), lambda2 = 0.359, hazardRatio = 1,"

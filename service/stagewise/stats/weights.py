@@ -107,5 +107,11 @@ def weight_at(table: WeightTable, source: int, target: int, time: float, surviva
         return float(table.values[source, target, piece])
     if kind == FLEMING_HARRINGTON:
         rho, gamma = table.exponents[source, target, 0], table.exponents[source, target, 1]
-        return float(survival**rho * (1 - survival) ** gamma)
+        return _power(survival, rho) * _power(1 - survival, gamma)
     return 1.0
+
+
+@compiled
+def _power(base: float, exponent: float) -> float:
+    """The usual exponents are 0 and 1, and a general power costs more than all else that an event needs."""
+    return 1.0 if exponent == 0 else base if exponent == 1 else float(base**exponent)

@@ -15,18 +15,18 @@ from stagewise.stats.claims.procedure import Procedure
 from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
 from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.moments import Grid, Moments
-from stagewise.stats.planning.power import stopping_at
 from stagewise.stats.planning.recalculation import PROMISING, Rule, Stretch
 from stagewise.stats.planning.schedule import AtEvents, Look, fixed_time
 from stagewise.stats.sequential.boundaries import Bounds
-from stagewise.stats.sequential.crossing import stopping_probabilities
-from stagewise.stats.sequential.decisions import running_after, standing
-from stagewise.stats.sequential.laws import NormalLaw
+from stagewise.stats.sequential.decisions import standing
+from stagewise.stats.simulation.power import conditional_power
 from stagewise.stats.stage_tests.base import Increment
+from stagewise.stats.stage_tests.benefit import Simes
 from stagewise.stats.weights import WeightTable, weight_table
 
 _HALVINGS = 20
 _ROOT_STEPS = 4
+_ONE_SIDED = Simes(endpoints=1, components=(0,), good=(0,))  # A claim's test of its z-score.
 
 
 class Adapted(NamedTuple):
@@ -55,14 +55,10 @@ class Aim:
         z = -z if self.endpoint in self.procedure.test.good_endpoints else z
         for level in np.unique(levels).tolist():
             bounds, rows = self.procedure.bounds(self.claim, level), np.flatnonzero(levels == level)
-            if len(z) == 1:
-                powers[rows] = special.ndtr(z[0, rows] + special.ndtri_exp(_needed(bounds, log_p[rows])))
-            else:
-                for row in rows:
-                    laws, running = [NormalLaw(mean) for mean in z[:, row]], running_after(bounds, log_p[row])
-                    powers[row] = stopping_probabilities(
-                        bounds.combination, bounds.upper, bounds.futility, laws, running
-                    ).reject.sum()
+            unit = np.ones((len(z), len(rows), 1, 1))
+            powers[rows] = conditional_power(
+                bounds, log_p[rows], _ONE_SIDED, Increment(z[:, rows, None], unit, unit)
+            )
             powers[rows[standing(bounds, log_p[rows]).rejected[:, -1]]] = 1.0
         return powers
 
@@ -105,7 +101,8 @@ class Adapter:
 
         def power(rows: Ints, extension: Floats) -> Floats:
             if self.aim is None:
-                return self._power(log_p[rows], outlook(rows, extension)[2].stages)
+                drift = outlook(rows, extension)[2].stages
+                return conditional_power(self.bounds, log_p[rows], self.grid.test.stage_test, drift)
             z = self._claim_scores(
                 self.aim, plain, rows, interim[rows], planned[rows], *ends(rows, extension)
             )
@@ -207,23 +204,6 @@ class Adapter:
             reached = np.all([events[:, endpoint] >= count for endpoint, count in look.counts], axis=0)
             early, late = np.where(reached, early, middle), np.where(reached, middle, late)
         return np.asarray(late)
-
-    def _power(self, log_p: Floats, drift: Increment) -> Floats:
-        """`drift` is by stage to come, then trial."""
-        test, bounds = self.grid.test.stage_test, self.bounds
-        if len(self.looks) > 1:
-            trials = Increment(*(part.swapaxes(0, 1) for part in drift))
-            each = [
-                stopping_at(bounds, so_far, test, trials.at(i)) for i, so_far in enumerate(log_p.tolist())
-            ]
-            return np.array([stopping.reject.sum() for stopping in each])
-        return test.chance(drift.at(0), _needed(bounds, log_p))
-
-
-def _needed(bounds: Bounds, log_p: Floats) -> Floats:
-    """The log p-value at which the one stage that is left rejects."""
-    combination = bounds.combination
-    return combination.log_p_for(log_p.shape[1], bounds.upper[-1] - combination.evidence(log_p)[:, -1])
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 
 from stagewise.stats.arrays import Codes, Floats, Ints, compiled
 from stagewise.stats.score import LogRank
-from stagewise.stats.simulation.keys import Keys, unpack
+from stagewise.stats.simulation.keys import Keys, Packing, tag_of, unpack
 from stagewise.stats.simulation.moves import Moves
 from stagewise.stats.simulation.scores import Scores
 from stagewise.stats.stages import Design
@@ -19,6 +19,7 @@ from stagewise.stats.stays import ARM, HIT, IS_FIRST, IS_LAST, NEXT_RISK, NEXT_S
 from stagewise.stats.weights import UNWEIGHTED, WeightTable, weight_at, weight_table
 
 _NOT_AT_RISK = 0
+_CODE, _ARM, _SET, _LEAVES, _JOINS = range(5)
 _HONOURED = (
     *("model", "arms", "hits", "weights", "compare", "history_breaks"),
     # Simulated times do not tie, and simulated patients are of one stratum, and `scans` applies `unknown_state`.
@@ -86,80 +87,101 @@ def shares_risk_sets(moves: Moves) -> bool:
 def fast_scores(fast: FastPath, keys: Keys) -> Scores:
     """An event of weight Q, where arm a has a share p_a of the risk set, adds Q (Z_a - p_a) to that arm's score for
     each endpoint that it hits, and Q^2 p_a ([a = b] - p_b) to the covariance of each pair of them."""
-    weights = np.empty((0, 0)) if fast.weights is None else _weights(keys, fast.rows, fast.weights)
-    arm, treated = fast.rows[:, ARM].astype(np.int64), tuple(range(1, fast.arms))
-    count, score, covariance = _sums_by_code(keys, fast.leaves, fast.joins, arm, treated, weights)
-    trials, d = len(count), fast.hits.shape[1]
-    df, both = len(treated) * d, fast.hits[:, :, None] * fast.hits[:, None, :]
+    weights = None if fast.weights is None else _weights(keys, fast.rows, fast.weights)
+    sums = _sums_by_code(keys, _places(fast, keys.packing), tuple(range(1, fast.arms)), weights)
+    trials, others, d = len(sums), fast.arms - 1, fast.hits.shape[1]
+    both = (fast.hits[:, :, None] * fast.hits[:, None, :]).reshape(-1, d * d)
+    totals = sums.swapaxes(1, 2) @ np.column_stack([fast.hits, both, fast.rows[:, IS_FIRST]])
+    covariance = totals[:, 1 + others :, d:-1].reshape(trials, others, others, d, d)
     return Scores(
-        score=np.einsum("tac,ce->tae", score, fast.hits).reshape(trials, df),
-        covariance=np.einsum("tabc,cef->taebf", covariance, both).reshape(trials, df, df),
-        events=np.einsum("tc,ce->te", count, fast.hits),
-        patients=np.einsum("tc,c->t", count, fast.rows[:, IS_FIRST].astype(float)),
+        score=totals[:, 1 : 1 + others, :d].reshape(trials, others * d),
+        covariance=covariance.swapaxes(2, 3).reshape(trials, others * d, others * d),
+        events=totals[:, 0, :d],
+        patients=totals[:, 0, -1],
     )
 
 
+def _places(fast: FastPath, packing: Packing) -> Ints:
+    """By tag: the code and the arm; then, in a list of the numbers at risk by band, risk set and arm, where the
+    stay's risk set begins, and the places that the patient leaves and joins. A spare last place is for no join."""
+    sets, band = max(fast.leaves.max(), fast.joins.max()) + 1, np.arange(packing.bands)[:, None]
+    codes, arm, spare = len(fast.rows), fast.rows[:, ARM], packing.bands * sets * fast.arms
+    begins = (band * sets + fast.leaves) * fast.arms
+    joins = np.where(fast.joins == _NOT_AT_RISK, spare, fast.joins * fast.arms + arm)
+    places = np.zeros((packing.bands, 1 << packing.code_bits, 5), dtype=np.int64)
+    places[:, :codes] = np.stack(
+        np.broadcast_arrays(np.arange(codes), arm, begins, begins + arm, joins), axis=-1
+    )
+    return places.reshape(-1, 5)
+
+
 @compiled
-def _sums_by_code(
-    keys: Keys, leaves: Ints, joins: Ints, arm: Ints, treated: tuple[int, ...], weights: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """By trial, with the code last: the stays, and their terms of the score and the covariance, by treated arm.
+def _sums_by_code(keys: Keys, places: Ints, treated: tuple[int, ...], weights: Floats | None) -> Floats:
+    """By trial and code: the stays, their terms of the score by treated arm, and of the covariance by pair of them.
 
     Goes back in time and undoes each move, so that the risk sets start empty. `treated` is a tuple because its
-    length is then known to the compiler, which unrolls the loops over the arms. `weights` may be empty.
+    length is then known to the compiler, which unrolls the loops over the arms.
     """
-    trials, codes, others, packing = len(keys.lengths), len(arm), len(treated), keys.packing
-    count, score = np.zeros((trials, codes)), np.zeros((trials, others, codes))
-    covariance = np.zeros((trials, others, others, codes))
+    others, u = len(treated), np.uint64  # An unsigned index is not checked for being negative.
+    codes, width = places[:, _CODE].max() + 1, 1 + others + others * others
+    sums, table = np.zeros((len(keys.lengths), codes * width)), places.ravel()
     inverse = 1 / np.maximum(np.arange(keys.times.shape[1] + 1), 1)
-    sets = max(leaves.max(), joins.max()) + 1
-    at_risk = np.empty(packing.bands * sets * (others + 1), dtype=np.int64)
-    u = np.uint64  # An unsigned index is not checked for being negative.
+    is_arm = np.eye(others + 1)[:, 1:].ravel()  # A comparison would become a branch, which doubles the time.
+    at_risk = np.empty(places[:, _SET:].max() + 1, dtype=np.int64)
     for trial, length in enumerate(keys.lengths):
         at_risk[:] = 0
-        own, counts, scores, covariances = keys.times[trial], count[trial], score[trial], covariance[trial]
+        own, totals = keys.times[trial], sums[trial]
         for i in range(length - 1, -1, -1):
-            band, signed = unpack(own[u(i)], packing)
-            code = u(signed)
-            own_arm, left = arm[code], (band * sets + leaves[code]) * (others + 1)
-            at_risk[u(left + own_arm)] += 1
-            if joins[code] != _NOT_AT_RISK:
-                at_risk[u(joins[code] * (others + 1) + own_arm)] -= 1
+            row = 5 * np.int64(tag_of(own[u(i)], keys.packing))
+            at, arm, begins = table[u(row + _CODE)] * width, table[u(row + _ARM)], table[u(row + _SET)]
+            at_risk[u(table[u(row + _LEAVES)])] += 1
+            at_risk[u(table[u(row + _JOINS)])] -= 1
             size = 0
             for a in range(others + 1):
-                size += at_risk[u(left + a)]
-            each, weight = inverse[u(size)], weights[trial, i] if len(weights) else 1.0
-            counts[code] += 1
+                size += at_risk[u(begins + a)]
+            each, weight = inverse[u(size)], 1.0 if weights is None else weights[trial, u(i)]
+            totals[u(at)] += 1
             for a in range(others):
-                share = at_risk[u(left + a + 1)] * each
-                scores[a, code] += weight * ((own_arm == a + 1) - share)
+                share = at_risk[u(begins + a + 1)] * each
+                totals[u(at + 1 + a)] += weight * (is_arm[u(arm * others + a)] - share)
                 for b in range(others):
-                    other = at_risk[u(left + b + 1)] * each
-                    covariances[a, b, code] += weight * weight * share * ((a == b) - other)
-    return count, score, covariance
+                    other = at_risk[u(begins + b + 1)] * each
+                    totals[u(at + 1 + others * (a + 1) + b)] += weight * weight * share * ((a == b) - other)
+    return sums.reshape(len(sums), codes, width)
 
 
 @compiled
 def _weights(keys: Keys, rows: Codes, table: WeightTable) -> Floats:
-    """Of each key's transition. As in `sweep`, each band has its own product-limit estimates."""
-    weights, packing, kind = np.ones(keys.times.shape), keys.packing, table.kind
-    survival, in_first_state = np.empty((packing.bands, len(kind))), np.empty(packing.bands)
-    tracks_survival, clock_runs_on = table.needs_survival.any(), packing.bands == 1
+    """Of each key's transition. As in `sweep`, each band has its own product-limit estimates.
+
+    Whether a key is weighted cannot be predicted, so a first pass without branches lists those that are.
+    """
+    weights, packing, u = np.ones(keys.times.shape), keys.packing, np.uint64
+    state, target, clock_runs_on = rows[:, STATE], rows[:, NEXT_STATE], packing.bands == 1
+    is_weighted = np.array(
+        [target[c] >= 0 and table.kind[state[c], target[c]] != UNWEIGHTED for c in range(len(rows))]
+    )
+    # Going back in time, as for the sums: what each code adds to the number in the first state.
+    adds = (state == 0).astype(np.int64) - (clock_runs_on & (target == 0) & (rows[:, IS_LAST] == 0))
+    listed, sizes = np.empty((2, keys.times.shape[1]), dtype=np.int64)
+    survival, in_first_state = (
+        np.empty((packing.bands, len(table.kind))),
+        np.empty(packing.bands, dtype=np.int64),
+    )
     for trial, length in enumerate(keys.lengths):
-        own = keys.times[trial, :length]
+        own, count = keys.times[trial], 0
         survival[:], in_first_state[:] = 1, 0
-        if tracks_survival:
-            for key in own:
-                band, code = unpack(key, packing)
-                in_first_state[band] += rows[code, STATE] == 0 and (rows[code, IS_FIRST] or not clock_runs_on)
-        for i, key in enumerate(own):
+        for i in range(length - 1, -1, -1):
+            band, code = unpack(own[u(i)], packing)
+            in_first_state[u(band)] += adds[u(code)]
+            listed[u(count)], sizes[u(count)] = i, in_first_state[u(band)]
+            count += is_weighted[u(code)]
+        for j in range(count - 1, -1, -1):
+            key = own[listed[j]]
             band, code = unpack(key, packing)
-            state, target = rows[code, STATE], rows[code, NEXT_STATE]
-            if rows[code, HIT] and kind[state, target] != UNWEIGHTED:
-                weights[trial, i] = weight_at(table, state, target, key, survival[band, target])
-            if tracks_survival:
-                if state == 0 and target >= 0:
-                    survival[band, target] *= 1 - 1 / in_first_state[band]
-                returns = clock_runs_on and target == 0 and not rows[code, IS_LAST]
-                in_first_state[band] += returns - (state == 0)
+            weights[trial, listed[j]] = weight_at(
+                table, state[code], target[code], key, survival[band, target[code]]
+            )
+            if state[code] == 0:
+                survival[band, target[code]] *= 1 - 1 / sizes[j]
     return weights

@@ -32,6 +32,15 @@ class Keys(NamedTuple):
     packing: Packing
 
 
+class _View(NamedTuple):
+    """How the stays of each code are seen."""
+
+    ended: Ints  # The code in the key of a stay that has ended by the look; NONE if it gets no key.
+    running: Ints  # The same for one that outlasts the look.
+    breaks: Floats  # Of the bands; empty by state.
+    until_first: Codes  # Empty, or who is at risk of an event after which a patient's stays no longer count.
+
+
 def sorted_keys(
     cohorts: Cohorts,
     moves: Moves,
@@ -41,10 +50,9 @@ def sorted_keys(
     history_breaks: tuple[float, ...] = (),
 ) -> Keys:
     """A row for each of `trials`. A stay that outlasts the trial's `cutoff` is censored there."""
-    keys = _empty_keys(cohorts, moves, trials, len(history_breaks) + 2 if len(history_breaks) else 1)
-    _cut(cohorts, moves, np.array(history_breaks, dtype=float), trials, accrual_end, cutoff, keys)
-    keys.times[:, : keys.lengths.max()].sort()
-    return keys
+    breaks = np.array(history_breaks, dtype=float)
+    view = _View(np.arange(len(moves.rows)), moves.censored, breaks, np.empty(0, dtype=np.int32))
+    return _keys(cohorts, moves, view, trials, np.full(len(cutoff), -np.inf), accrual_end, cutoff)
 
 
 def first_event_keys(
@@ -52,98 +60,90 @@ def first_event_keys(
 ) -> Keys:
     """A key for each patient who entered between `after` and `until`: the stay that ends with the endpoint's first
     event, or else the last one. Time runs from entry."""
-    keys, at_risk = _empty_keys(cohorts, moves, trials, 1), moves.rows[:, RISK] >> endpoint & 1
+    at_risk = moves.rows[:, RISK] >> endpoint & 1
     ends = at_risk & (moves.rows[:, HIT] >> endpoint | moves.rows[:, IS_LAST])
-    returns = bool((moves.rows[:, NEXT_RISK] >> endpoint & 1 > at_risk).any())
-    _cut_first_events(cohorts, moves, at_risk, ends, returns, trials, after, until, cutoff, keys)
-    keys.times[:, : keys.lengths.max()].sort()
-    return keys
+    can_return = (moves.rows[:, NEXT_RISK] >> endpoint & 1 > at_risk).any()
+    view = _View(
+        ended=np.where(ends, np.arange(len(ends)), NONE),
+        running=np.where(at_risk, moves.censored, NONE),
+        breaks=np.empty(0),
+        until_first=at_risk if can_return else at_risk[:0],
+    )
+    return _keys(cohorts, moves, view, trials, after, until, cutoff)
 
 
-def _empty_keys(cohorts: Cohorts, moves: Moves, trials: Ints, bands: int) -> Keys:
-    code_bits = len(moves.rows).bit_length()
-    return Keys(
+def _keys(
+    cohorts: Cohorts, moves: Moves, view: _View, trials: Ints, after: Floats, until: Floats, cutoff: Floats
+) -> Keys:
+    code_bits, bands = len(moves.rows).bit_length(), len(view.breaks) + 2 if len(view.breaks) else 1
+    keys = Keys(
         times=np.empty((len(trials), np.diff(cohorts.first).max() + 1)),
         lengths=np.empty(len(trials), dtype=np.int64),
         packing=Packing(code_bits, (1 << code_bits + (bands - 1).bit_length()) - 1, bands),
     )
+    _cut(cohorts, moves, view, trials, after, until, cutoff, keys)
+    keys.times[:, : keys.lengths.max()].sort()
+    return keys
 
 
 @compiled
-def _pack(time: float, band: int, code: int, packing: Packing) -> float:
-    bits = np.float64(time).view(np.int64) & ~packing.mask | band << packing.code_bits | code
-    return np.int64(bits).view(np.float64)
+def tag_of(key: float, packing: Packing) -> int:
+    """The band and the code as one number, unsigned because such an index is not checked for being negative."""
+    return np.uint64(np.float64(key).view(np.int64) & packing.mask)  # type: ignore[return-value]
 
 
 @compiled
 def unpack(key: float, packing: Packing) -> tuple[int, int]:
     """The band and the code."""
-    both = int(np.float64(key).view(np.int64) & packing.mask)
-    return both >> packing.code_bits, both & (1 << packing.code_bits) - 1
+    tag = np.int64(tag_of(key, packing))
+    return int(tag >> packing.code_bits), int(tag & (1 << packing.code_bits) - 1)
 
 
 @compiled
 def _cut(
     cohorts: Cohorts,
     moves: Moves,
-    breaks: Floats,
-    trials: Ints,
-    accrual_end: Floats,
-    cutoff: Floats,
-    keys: Keys,
-) -> None:
-    censored, rows, packing = moves.censored, moves.rows, keys.packing
-    for row, trial in enumerate(trials):
-        stays = slice(cohorts.first[trial], cohorts.first[trial + 1])
-        entry, start = cohorts.entry[stays], cohorts.start[stays]
-        stop, codes = cohorts.stop[stays], cohorts.code[stays]
-        own, length, closed, look = keys.times[row], 0, accrual_end[trial], cutoff[trial]
-        for i in range(len(codes)):
-            available = look - entry[i]
-            if start[i] <= available and entry[i] <= closed:
-                code = censored[codes[i]] if stop[i] > available else codes[i]
-                time, band = min(stop[i], available), 0
-                if len(breaks) and not rows[codes[i], IS_FIRST]:
-                    time, band = time - start[i], 1
-                    for edge in range(len(breaks)):
-                        band += breaks[edge] <= start[i]
-                own[length] = _pack(time, band, code, packing)
-                length += 1
-        own[length:] = np.inf
-        keys.lengths[row] = length
-
-
-@compiled
-def _cut_first_events(
-    cohorts: Cohorts,
-    moves: Moves,
-    at_risk: Codes,
-    ends: Codes,
-    returns: bool,
+    view: _View,
     trials: Ints,
     after: Floats,
     until: Floats,
     cutoff: Floats,
     keys: Keys,
 ) -> None:
-    """`at_risk` and `ends` are by code. With `returns`, a patient can be at risk again after an event."""
-    censored, packing, u = moves.censored, keys.packing, np.uint64
-    counts = np.ones(keys.times.shape[1], dtype=np.int32)
+    """The loops over the stays have no branches, which could not be predicted, and most run as vectors."""
+    packing, room, u = keys.packing, keys.times.shape[1], np.uint64
+    # A stay's case is its place in this table: not seen, ended or running.
+    code_of = np.concatenate((np.full(1, NONE), view.ended, view.running))
+    is_later, if_running = 1 - moves.rows[:, IS_FIRST], len(view.ended)
+    times, cases, bands = np.empty(room), np.empty(room, dtype=np.int64), np.zeros(room, dtype=np.int64)
+    bits, counts, packed = times.view(np.int64), np.empty(room, dtype=np.int32), keys.times.view(np.int64)
     for row, trial in enumerate(trials):
         stays = slice(cohorts.first[trial], cohorts.first[trial + 1])
         entry, start = cohorts.entry[stays], cohorts.start[stays]
         stop, codes = cohorts.stop[stays], cohorts.code[stays]
-        if returns:
-            _mark_until_first_event(moves, at_risk, codes, counts)
-        own, length, opened, closed, look = keys.times[row], 0, after[trial], until[trial], cutoff[trial]
+        opened, closed, look = after[trial], until[trial], cutoff[trial]
         for i in range(len(codes)):
-            # No branches, as they could not be predicted: a key that does not count is written over.
-            available, code = look - entry[i], u(codes[i])
-            outlasts, if_censored = stop[i] > available, censored[code]
-            own[u(length)] = _pack(min(stop[i], available), 0, if_censored if outlasts else codes[i], packing)
+            available = look - entry[i]
             is_seen = (start[i] <= available) & (entry[i] > opened) & (entry[i] <= closed)
-            length += is_seen & counts[i] & (ends[code] | outlasts & at_risk[code])
-        own[length:] = np.inf
+            cases[i] = is_seen * (1 + codes[i] + (stop[i] > available) * if_running)
+            times[i] = min(stop[i], available)
+        if len(view.breaks):
+            for i in range(len(codes)):
+                times[i], bands[i] = times[i] - start[i], is_later[u(codes[i])]
+            for edge in view.breaks:
+                for i in range(len(codes)):
+                    bands[i] += (bands[i] > 0) & (edge <= start[i])
+        if len(view.until_first):
+            _mark_until_first_event(moves, view.until_first, codes, counts)
+            cases[: len(codes)] *= counts[: len(codes)]
+        for i in range(len(codes)):
+            bits[i] = bits[i] & ~packing.mask | bands[i] << packing.code_bits
+        own, length = packed[row], 0
+        for i in range(len(codes)):
+            code = code_of[u(cases[i])]
+            own[u(length)] = bits[i] | code
+            length += code != NONE  # Otherwise the next key takes its place.
+        keys.times[row, length:] = np.inf
         keys.lengths[row] = length
 
 

@@ -129,7 +129,7 @@ class StageTest(ABC):
 
     @abstractmethod
     def chance(self, drift: Increment, log_p: Floats) -> Floats:
-        """`law(drift).at_most(log_p)` for a stack of stages, each with its own p-value."""
+        """`law(drift).at_most(log_p)` for a stack of stages, which runs along the last axis of `log_p`."""
 
     @abstractmethod
     def region(self, increment: Increment, log_p: float) -> Region:

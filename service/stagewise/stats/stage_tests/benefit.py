@@ -105,7 +105,8 @@ class Simes(Benefit):
         z, correlation, used = self.standardised(drift)
         if used.all():
             return simes_chance(z, correlation, log_p)
-        return np.array([self.law(drift.at(i)).at_most(log_p[i : i + 1])[0] for i in range(len(log_p))])
+        log_p = np.broadcast_to(log_p, (*log_p.shape[:-1], len(z)))
+        return np.stack([self.law(drift.at(i)).at_most(log_p[..., i]) for i in range(len(z))], axis=-1)
 
     def _boundary(self, found: Standardised, pair: tuple[int, int], log_p: float) -> Vertices:
         needed, others = thresholds(np.array(log_p), len(found.z)), np.delete(found.z, pair)
