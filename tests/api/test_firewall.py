@@ -20,7 +20,8 @@ WHO_MAY = {
     "admin": "create_key list_keys revoke_key read_service_audit "
     "create_webhook list_webhooks list_deliveries revoke_webhook",
     COMPUTE: "boundaries analyse describe check_markov from_medians power sample_size conditional_power "
-    "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation",
+    "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation "
+    "read_design_report",
     "statistician": "create_trial amend_trial record_stage record_adaptation",
     "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file",
     "statistician committee sponsor": "list_trials read_trial",

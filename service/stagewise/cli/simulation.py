@@ -1,5 +1,6 @@
 """Commands that simulate, with no server."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +17,7 @@ from stagewise.cli.common import (
     read_settings,
     write_text,
 )
+from stagewise.errors import Refusal
 
 if TYPE_CHECKING:
     from stagewise.schemas.simulation import ComparedFigures, SimulatedFigures
@@ -29,6 +31,7 @@ def simulate(
     file: Annotated[Path, typer.Argument(help="JSON, as for POST /v1/simulations.")],
     threads: Threads = None,
     as_json: AsJson = False,
+    report: Annotated[Path | None, typer.Option(help="Write the design report here, as HTML.")] = None,
 ) -> None:
     """Simulate a design on this machine."""
     from stagewise.compute.design import to_design
@@ -40,8 +43,16 @@ def simulate(
         limits = read_settings()
         request = parse(SimulationRequest, read_document(file, limits))
         study = to_study(request, limits)
+        if report:
+            _check_report(report, file)
     with progress_bar("Simulating", study.runs) as advance:
         result = study.run(threads, advance)
+    if report:
+        from stagewise.reports.design import design_report
+        from stagewise.reports.pages import design_page
+
+        with plain_errors():
+            write_text(report, design_page(design_report(request, result)))
     if as_json:
         typer.echo(result.model_dump_json(indent=1))
         return
@@ -54,6 +65,16 @@ def simulate(
         print_table("Scenarios", ["Scenario", *_headings(result)], rows)
     else:
         _print_result(result)
+
+
+def _check_report(report: Path, file: Path) -> None:
+    """Before the simulation, which may take minutes."""
+    if report.resolve() == file.resolve():
+        raise Refusal("unwritable-file", f"{report} is an input. Give the report a name of its own.")
+    if report.is_dir() or not os.access(report if report.exists() else report.parent, os.W_OK):
+        raise Refusal(
+            "unwritable-file", f"Cannot write {report}. Name a file in a folder that you may write to."
+        )
 
 
 def _headings(result: "SimulatedFigures") -> list[str]:

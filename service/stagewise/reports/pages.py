@@ -5,9 +5,11 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stagewise import __version__
-from stagewise.reports import claims, formats, vocabulary, wording
+from stagewise.reports import claims, design_wording, formats, vocabulary, wording
 from stagewise.reports.content import ClosedReport, OpenReport
-from stagewise.reports.figures import canvas, curves, diagram, evidence
+from stagewise.reports.design import DesignReport
+from stagewise.reports.figures import canvas, curves, design, diagram, evidence
+from stagewise.reports.rule_profile import STAND_IN_RATIO
 
 # Also in the page itself, which is saved and passed on without its headers.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
@@ -36,6 +38,12 @@ def closed_page(report: ClosedReport) -> str:
     names |= {"aim": vocabulary.aim(progress.design), "scale": vocabulary.scale(progress.design)}
     names["courses"] = claims.courses(progress.design, progress.stages)
     return _templates().get_template("closed.html").render(names)
+
+
+def design_page(report: DesignReport) -> str:
+    names = vars(report) | {"aim": vocabulary.aim(report.design), "scale": vocabulary.scale(report.design)}
+    names |= {"words": design_wording, "figures": design, "stand_in": STAND_IN_RATIO}
+    return _templates().get_template("design.html").render(names, unit=report.request.design.time_unit)
 
 
 def open_page(report: OpenReport) -> str:

@@ -8,6 +8,7 @@ from fastapi.responses import HTMLResponse
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import STATUS_READERS, guarded_router, operation
+from stagewise.api.pages import page_response
 from stagewise.api.parameters import StageNumber, TrialId
 from stagewise.compute.description import describe
 from stagewise.registry.stages import data_of_stage, stages_up_to
@@ -37,7 +38,7 @@ def read_report(trial_id: TrialId, number: StageNumber, call: Called, request: R
 
     with call.read_unblinded(trial_id, "report.read", number=number) as trial:
         report = content.stage_report(trial, number)
-    return _page(request, closed_page(report), f"closed-report-stage-{number}")
+    return page_response(request, closed_page(report), f"closed-report-stage-{number}")
 
 
 @router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS))
@@ -48,13 +49,4 @@ def read_open_report(trial_id: TrialId, number: StageNumber, call: Called, reque
 
     with call.read(trial_id) as trial:
         report = content.open_report(trial, number)
-    return _page(request, open_page(report), f"open-report-stage-{number}")
-
-
-def _page(request: Request, html: str, name: str) -> HTMLResponse:
-    from stagewise.reports.pages import POLICY
-
-    # Swagger UI offers a file to open only for an attachment; a browser that came to see the page should show it.
-    shown = "inline" if request.headers.get("sec-fetch-mode") == "navigate" else "attachment"
-    headers = {"Content-Security-Policy": POLICY, "Content-Disposition": f'{shown}; filename="{name}.html"'}
-    return HTMLResponse(html, headers=headers)
+    return page_response(request, open_page(report), f"open-report-stage-{number}")

@@ -3,10 +3,12 @@
 from typing import Annotated
 
 from fastapi import Path, Query, Request
+from fastapi.responses import HTMLResponse
 
 from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, guarded_router, operation
+from stagewise.api.pages import page_response
 from stagewise.api.parameters import PAGE, Cursor, Limit, example, showing
 from stagewise.compute.scenarios import scenario_trial, to_study
 from stagewise.registry import demo, simulations
@@ -47,6 +49,23 @@ def read_simulation(simulation_id: SimulationId, call: Called) -> SimulationJob:
         return simulations.view(
             session, simulations.own_simulation(session, call.caller.author.id, simulation_id)
         )
+
+
+@router.get("/{simulation_id}/report", response_class=HTMLResponse, **operation(ALL_BUT_FEED, 409))
+def read_design_report(simulation_id: SimulationId, call: Called, request: Request) -> HTMLResponse:
+    """A finished simulation as a report for a protocol: the design, its rule, and its behaviour in each scenario.
+
+    It is one HTML page that loads nothing else. Press **Download file** and open it in a browser.
+    """
+    # The drawing library is imported on first use, so that the service starts quickly.
+    from stagewise.reports.design import design_report
+    from stagewise.reports.pages import design_page
+
+    with call.database.reading() as session:
+        asked, result = simulations.finished(
+            simulations.own_simulation(session, call.caller.author.id, simulation_id)
+        )
+    return page_response(request, design_page(design_report(asked, result, simulation_id)), "design-report")
 
 
 @router.get("/{simulation_id}/trials/{run}", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 409))

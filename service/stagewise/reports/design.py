@@ -1,0 +1,159 @@
+"""What goes into the design report: a simulation's request and result, and what follows from the request alone."""
+
+import json
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.compute.power import Scenario, to_scenario
+from stagewise.compute.scenarios import each_alone
+from stagewise.compute.simulation import to_simulation
+from stagewise.compute.truth import truth_arguments
+from stagewise.reports.rule_profile import RuleProfile, rule_profile
+from stagewise.schemas.assumptions import Assumptions
+from stagewise.schemas.simulation import ComparedFigures, SimulationRequest, SimulationResult, Truth
+from stagewise.settings import UNLIMITED
+from stagewise.stats.arrays import Floats
+from stagewise.stats.planning.moments import PlannedOutlook, look_times
+from stagewise.stats.simulation.arrival import log_ratios
+from stagewise.stats.simulation.truth import true_curves
+
+# In planned durations, as for `/v1/power`.
+MEDIANS_UP_TO = 10
+_CURVE_POINTS = 80
+
+
+class PlannedLook(NamedTuple):
+    time: float
+    patients: float
+    events: list[float]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scenario. `curves` are by time, arm and endpoint, and `medians` by endpoint and arm."""
+
+    name: str
+    truth: Truth
+    assumptions: Assumptions
+    has_no_effect: bool
+    times: Floats
+    curves: Floats
+    medians: list[list[float | None]]
+    result: ComparedFigures
+
+    @property
+    def can_err(self) -> bool:
+        """Whether a type I error is possible, and counted."""
+        claims = self.result.claims
+        return any(claim.is_false for claim in claims) if claims else self.has_no_effect
+
+
+class ClaimBounds(NamedTuple):
+    """At one level that a claim may have; by stage, None where it has no bound."""
+
+    claim: int
+    level: float
+    is_initial: bool
+    critical_values: list[float | None]
+
+
+@dataclass(frozen=True)
+class DesignReport:
+    request: SimulationRequest
+    result: SimulationResult
+    design: stats.Design
+    looks: list[PlannedLook]
+    claim_bounds: list[ClaimBounds]
+    profile: RuleProfile | None
+    cases: list[Case]
+    request_text: str
+    simulation_id: str | None
+
+
+def design_report(
+    request: SimulationRequest, result: SimulationResult, simulation_id: str | None = None
+) -> DesignReport:
+    """No trial is drawn, so the result may be that of another release."""
+    planned, requests = to_scenario(request, UNLIMITED), each_alone(request)
+    looks = _looks(planned)
+    named: list[tuple[str, ComparedFigures]] = [(s.name, s.result) for s in result.scenarios]
+    named = named or [("As given" if request.true_assumptions else "As planned", result)]
+    cases = [
+        _case(planned, alone, *pair, looks[-1].time) for alone, pair in zip(requests, named, strict=True)
+    ]
+    profile = rule_profile(planned, to_simulation(requests[0], UNLIMITED).setup) if request.rule else None
+    bounds = _claim_bounds(planned.design)
+    return DesignReport(
+        request, result, planned.design, looks, bounds, profile, cases, _as_text(request), simulation_id
+    )
+
+
+def _looks(planned: Scenario) -> list[PlannedLook]:
+    outlook, accrual = PlannedOutlook(planned.design.test, planned.assumptions), planned.plan.accrual
+    times = look_times(outlook, planned.plan)
+    patients, events = outlook.patients(accrual, times), outlook.expected(accrual, times).events
+    return list(map(PlannedLook, times, patients.tolist(), events.tolist()))
+
+
+def _claim_bounds(design: stats.Design) -> list[ClaimBounds]:
+    procedure = design.procedure
+    if procedure is None:
+        return []
+    found = []
+    for claim, levels in enumerate(procedure.levels.T.tolist()):
+        for level in sorted(set(levels) - {0.0}):
+            values = procedure.bounds(claim, level).critical_values
+            values += [None] * (design.sequential.stages - len(values))
+            found.append(ClaimBounds(claim, level, level == levels[0], values))
+    return found
+
+
+def _case(
+    planned: Scenario, alone: SimulationRequest, name: str, result: ComparedFigures, end: float
+) -> Case:
+    given = truth_arguments(alone, planned.design)
+    test, truth = planned.design.test, given["truth"] or planned.assumptions
+    arrival = log_ratios(test.model, given["arrival_effects"])
+
+    def until(horizon: float) -> tuple[Floats, Floats]:
+        return true_curves(test, truth, horizon, given["clock_restarts"], arrival)
+
+    (times, curves), shown = until(end), np.linspace(0, end, _CURVE_POINTS)
+    medians = _medians(times, curves)
+    if np.isnan(medians).any():  # The longer grid is coarser, so it gives only the medians that are late.
+        medians = np.where(np.isnan(medians), _medians(*until(MEDIANS_UP_TO * end)), medians)
+    return Case(
+        name=name,
+        truth=alone,
+        assumptions=alone.true_assumptions or alone.assumptions,
+        has_no_effect=all((hazard.by_arm == hazard.by_arm[0]).all() for hazard in truth.hazards),
+        times=shown,
+        curves=np.apply_along_axis(lambda curve: np.interp(shown, times, curve), 0, curves),
+        medians=[
+            [None if np.isnan(median) else median for median in by_arm] for by_arm in medians.T.tolist()
+        ],
+        result=result,
+    )
+
+
+def _medians(times: Floats, curves: Floats) -> Floats:
+    """NaN where a curve stays above one half."""
+    return np.apply_along_axis(lambda curve: np.interp(-0.5, -curve, times, right=np.nan), 0, curves)
+
+
+def _as_text(request: SimulationRequest) -> str:
+    """A line for each field and each scenario. The design keeps its defaults, since a protocol fixes them too."""
+    fields = request.model_dump(mode="json", exclude_defaults=True)
+    fields |= {"design": request.design.model_dump(mode="json", exclude_none=True), "runs": request.runs}
+
+    def text(value: object) -> str:
+        return json.dumps(value, ensure_ascii=False)
+
+    scenarios = [f"  {text({'name': s['name']} | s)}" for s in fields.pop("scenarios", [])]
+    lines = [f" {text(name)}: {text(value)}" for name, value in fields.items()]
+    if scenarios:
+        lines.append(' "scenarios": [\n' + ",\n".join(scenarios) + "\n ]")
+    return "{\n" + ",\n".join(lines) + "\n}"

@@ -1,0 +1,174 @@
+"""A design, its scenarios and their simulated figures in plain words."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.reports.design import Case
+from stagewise.reports.formats import ABSENT, listed
+from stagewise.reports.rule_profile import Outcome
+from stagewise.schemas.assumptions import Assumptions, Hazard
+from stagewise.schemas.simulation import SimulatedClaim, SimulatedFigures, Spread, Truth
+
+OUTCOMES: dict[Outcome, str] = {
+    "futile": "Stops for futility",
+    "unfavourable": "Unfavourable",
+    "capped": "Capped",
+    "promising": "Promising",
+    "favourable": "Favourable",
+    "crossed": "Bound crossed",
+    "closed": "Accrual has closed",
+}
+
+
+class Estimate(NamedTuple):
+    """A simulated figure and its Monte Carlo error."""
+
+    value: float
+    error: float | None
+
+
+def share(value: float, result: SimulatedFigures) -> Estimate:
+    """In percent, with the binomial error."""
+    return Estimate(100 * value, 100 * float(np.sqrt(max(value * (1 - value), 0.0) / result.runs)))
+
+
+def mean(spread: Spread) -> Estimate:
+    return Estimate(spread.mean, spread.standard_error)
+
+
+def type_one_error(result: SimulatedFigures) -> Estimate:
+    """Only for a scenario that `can_err`."""
+    return share(
+        result.rejection_rate if result.familywise_error is None else result.familywise_error, result
+    )
+
+
+def worst(cases: Iterable[Case]) -> Case | None:
+    return max((c for c in cases if c.can_err), key=lambda c: type_one_error(c.result).value, default=None)
+
+
+def exceeds(result: SimulatedFigures, alpha: float) -> bool:
+    """By more than two Monte Carlo errors of a test that has exactly the level."""
+    value, error = share(alpha, result)
+    return type_one_error(result).value > value + 2 * (error or 0.0)
+
+
+def span(values: Iterable[float], form: str = ",.0f") -> str:
+    found = list(values)
+    if np.isnan(found).any():
+        return ABSENT
+    return " to ".join(dict.fromkeys(format(end, form) for end in (min(found), max(found))))
+
+
+def powers(cases: Sequence[Case]) -> dict[str, str]:
+    """By heading, over the scenarios in which there is something to find."""
+    found = {"Power": [c.result.rejection_rate for c in cases if not c.has_no_effect]}
+    if claims := cases[0].result.claims:
+        found = {
+            f"Power, {claim_name(claim)}": [
+                own.shown_probability for c in cases if not (own := c.result.claims[i]).is_false
+            ]
+            for i, claim in enumerate(claims)
+        }
+    return {heading: span(values, ".1%") for heading, values in found.items() if values}
+
+
+def claim_name(claim: SimulatedClaim) -> str:
+    return claim.endpoint or "joint test"
+
+
+def hypotheses(design: stats.Design) -> Iterator[tuple[str, str]]:
+    """Each null hypothesis, with a heading."""
+    test, endpoints = design.test, design.test.model.endpoints
+    control, *others = test.arms
+    transitions = f"every transition that counts for {' or '.join(endpoints)}"
+    joint = f"The arms have the same hazard of {transitions}. The alternative is a difference in either direction."
+    if test.is_one_sided:
+        joint = (
+            f"The hazard of {transitions} is no better on {others[0]} than on {control}. The alternative is a "
+            f"benefit{' on at least one endpoint' if len(endpoints) > 1 else ''}."
+        )
+    if design.procedure is None:
+        yield "Null hypothesis", joint
+        return
+    for number, claim in enumerate(design.procedure.claims, 1):
+        if claim.endpoint is None:
+            yield f"Null hypothesis {number}: joint", joint
+            continue
+        name, way = (
+            endpoints[claim.endpoint],
+            "shorten" if claim.endpoint in test.good_endpoints else "lengthen",
+        )
+        yield (
+            f"Null hypothesis {number}: {name}",
+            f"Against {control}, {others[0]} does not {way} the time from entry to a first {name} event.",
+        )
+
+
+def allocation(assumptions: Assumptions) -> str:
+    shares = assumptions.allocation
+    return "equally" if not shares or len(set(shares)) == 1 else ":".join(f"{x:g}" for x in shares)
+
+
+def _pieces(value: float | list[float]) -> str:
+    return ", then ".join(f"{x:.4g}" for x in (value if isinstance(value, list) else [value]))
+
+
+def rate(hazard: Hazard) -> str:
+    shape = f", Weibull shape {hazard.shape:g}" if hazard.shape != 1 else ""
+    breaks = f" (changes at {listed([f'{time:g}' for time in hazard.breaks])})" if hazard.breaks else ""
+    return f"{_pieces(hazard.rate)}{shape}{breaks}"
+
+
+def ratios(hazard: Hazard) -> str:
+    given = hazard.hazard_ratio
+    return (
+        "; ".join(f"{arm} {_pieces(x)}" for arm, x in given.items())
+        if isinstance(given, dict)
+        else _pieces(given)
+    )
+
+
+def losses(assumptions: Assumptions, unit: str) -> str:
+    if not assumptions.dropout_rate:
+        return "Nobody drops out."
+    return f"Patients drop out at a rate of {assumptions.dropout_rate:.4g} a {unit[:-1]}."
+
+
+def observation(truth: Truth, unit: str) -> Iterator[str]:
+    """All that a truth says beyond its hazards."""
+    if truth.true_clock == "since_transition":
+        yield "The hazards' clock restarts at each transition."
+    else:
+        yield "The hazards run on the time since entry."
+    for effect in truth.true_arrival_effects:
+        yield (
+            f"On every arm, the hazard of {effect.source} → {effect.to} is multiplied by {effect.ratio:.4g} for each "
+            f"{unit[:-1]} from entry until the patient came to ‘{effect.source}’."
+        )
+    if truth.true_scans is None:
+        yield "Each transition is seen when it happens."
+        return
+    scans = truth.true_scans
+    jitter = scans.jitter or scans.interval / 10
+    yield (
+        f"Final states are seen at once, and all others only at scans, every {scans.interval:.4g} {unit} and up to "
+        f"{jitter:.4g} off schedule. The curves are of the true times."
+    )
+    if scans.stop_rate:
+        yield f"Scans stop for good at a rate of {scans.stop_rate:.4g} a {unit[:-1]}, while survival is still followed."
+
+
+def warnings(cases: Sequence[Case]) -> dict[str, list[int]]:
+    """The numbers of the scenarios in which each message arose."""
+    found: dict[str, list[int]] = {}
+    for number, case in enumerate(cases, 1):
+        plain = case.result.without_rule
+        messages = [warning.message for warning in case.result.warnings]
+        more = [w.message for w in (plain.warnings if plain else []) if w.message not in messages]
+        for message in [*messages, *(f"Without the rule: {message}" for message in more)]:
+            found.setdefault(message, []).append(number)
+    return found

@@ -1,0 +1,126 @@
+"""What the rule does with an interim result, along one line of results from no effect to twice the planned one."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stagewise.compute.power import Scenario, planned_claims
+from stagewise.errors import InvalidInput
+from stagewise.stats.arrays import Floats
+from stagewise.stats.planning.moments import PlannedOutlook, look_times
+from stagewise.stats.planning.recalculation import ZONES
+from stagewise.stats.sequential.decisions import standing
+from stagewise.stats.simulation.adapt import Adapter
+from stagewise.stats.simulation.setup import Setup
+from stagewise.terms import Zone
+
+Outcome = Zone | Literal["crossed", "futile", "closed"]
+STAND_IN_RATIO = 0.7
+EFFECTS = np.linspace(0, 2, 81)
+
+
+class Point(NamedTuple):
+    """`effect` is a multiple of the planned log hazard ratios. The sizes, at the final look, are NaN unless the
+    rule acts."""
+
+    effect: float
+    p_value: float
+    outcome: Outcome
+    patients: float
+    duration: float
+    events: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class RuleProfile:
+    """Where the plan assumes no effect, `STAND_IN_RATIO` on every transition stands in for the planned one."""
+
+    points: list[Point]
+    has_stand_in: bool
+    only_grows: bool
+
+    @property
+    def stretches(self) -> list[list[Point]]:
+        return [list(points) for _, points in groupby(self.points, lambda point: point.outcome)]
+
+
+class _Seen(NamedTuple):
+    """An interim look, as what the rule aims at sees it. `ended` says why the rule does not act."""
+
+    time: float
+    log_p: Floats
+    level: float
+    ended: Outcome | None
+
+
+def rule_profile(planned: Scenario, setup: Setup) -> RuleProfile | None:
+    """By the simulator's own rule, for trials whose interim data are exactly as expected under each effect."""
+    adapter = setup.adapter
+    if adapter is None:
+        return None
+    ratios = _planned_log_ratios(planned)
+    has_stand_in = bool(np.abs(ratios).max() < 1e-9)
+    direction = ratios.copy()
+    if has_stand_in:
+        direction[1:] = np.log(STAND_IN_RATIO)
+    points = []
+    for effect in EFFECTS.tolist():
+        multipliers = np.exp(effect * direction - ratios)
+        # An effect under which a look's events never come has no point.
+        with suppress(InvalidInput):
+            seen = _seen(planned, adapter, setup.rule_after, multipliers)
+            points.append(_point(adapter, effect, multipliers, seen))
+    return RuleProfile(points, has_stand_in, adapter.only_grows)
+
+
+def _planned_log_ratios(planned: Scenario) -> Floats:
+    """By arm and transition: of the cumulative hazards at the final look. 0 where either is 0."""
+    end = look_times(PlannedOutlook(planned.design.test, planned.assumptions), planned.plan)[-1]
+    hazards = planned.assumptions.cumulative(np.array([end]))[0]
+    both = (hazards > 0) & (hazards[0] > 0)
+    return np.asarray(np.log(np.divide(hazards, hazards[0], out=np.ones_like(hazards), where=both)))
+
+
+def _seen(planned: Scenario, adapter: Adapter, stage: int, multipliers: Floats) -> _Seen:
+    design, plan = planned.design, planned.plan
+    hazards = tuple(h.scaled(multipliers[:, t]) for t, h in enumerate(planned.assumptions.hazards))
+    observed = replace(planned, assumptions=replace(planned.assumptions, hazards=hazards))
+    outlook = PlannedOutlook(design.test, observed.assumptions)
+    times = look_times(outlook, replace(plan, looks=plan.looks[:stage]))
+    log_p = design.test.stage_test.outcome(outlook.expected(plan.accrual, [0.0, *times]).stages).log_p
+    rejected, futile = standing(design.bounds, log_p)
+    level, crossed, stops = design.sequential.alpha, bool(rejected[-1]), bool(futile.any())
+    if claims := planned_claims(observed, outlook):
+        procedure = claims.procedure
+        z = np.zeros((stage, len(procedure.claims)))
+        for i, claim in enumerate(procedure.claims):
+            own = -special.ndtri_exp(np.minimum(log_p, -1e-12))
+            own = own if claim.endpoint is None else claims.project(i, plan.accrual, times).z
+            z[: len(own), i] = own
+        now = procedure.standing(procedure.combined(z))
+        stops = bool((futile & ~now.shown.any(axis=1)).any())
+        if aim := adapter.aim:
+            log_p, crossed = special.log_ndtr(-z[:, aim.claim]), bool(now.shown[-1, aim.claim])
+            level = float(now.level[-1, aim.claim]) or level
+        else:
+            crossed = crossed or not now.open[-1].any()
+    closed = adapter.rule.extend == "accrual" and times[-1] >= plan.accrual.duration
+    ended: Outcome | None = "futile" if stops else "crossed" if crossed else "closed" if closed else None
+    return _Seen(times[-1], log_p, level, ended)
+
+
+def _point(adapter: Adapter, effect: float, multipliers: Floats, seen: _Seen) -> Point:
+    p_value = float(np.exp(seen.log_p[-1]))
+    if seen.ended:
+        nothing = (np.nan,) * len(adapter.grid.test.model.endpoints)
+        return Point(effect, p_value, seen.ended, np.nan, np.nan, nothing)
+    found = adapter.adapt(multipliers[None], seen.log_p[None], np.array([seen.level]), np.array([seen.time]))
+    duration = float(found.times[0, -1])
+    patients = adapter.stretch.accrual.lasting(min(float(found.accrual_end[0]), duration)).patients
+    return Point(
+        effect, p_value, ZONES[found.zone[0]], patients, duration, tuple(found.events[0, -1].tolist())
+    )
