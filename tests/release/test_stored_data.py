@@ -77,6 +77,9 @@ def test_a_retry_across_the_upgrade_gets_the_first_answer_and_todays_client_can_
 @pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
 def test_the_reports_render(restored):
     service, release = restored
+    design = service.sponsor.get(f"{release['simulation']}/report").text
+    assert "Stagewise 0.1.0 did not simulate the design without the rule" in design
+    assert f">{100 * answer(release, release['simulation'])['result']['rejection_rate']:.1f} <" in design
     for trial in release["trials"].values():
         for stage in answer(release, f"{trial}/stages")["items"]:
             closed = service.committee.get(f"{trial}/stages/{stage['number']}/report")

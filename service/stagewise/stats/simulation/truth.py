@@ -44,16 +44,8 @@ def claim_truths(
     `arrival` is as in `Source`. Scans play no part: a claim is about what happens, and not about when it is seen.
     """
     test, found = procedure.test, []
-    restarts = restarts and any(hazard.shape != 1 or hazard.breaks for hazard in truth.hazards)
-    is_markov, graph = not (restarts or arrival.any()), class_graph(test.model, "first")
-    if is_markov:
-        cumulative = _from_entry(test, truth, horizon)
-    elif arrival.any():
-        cumulative = _from_flows(
-            test, graph, arrival_flows(test.model, graph, truth, arrival, horizon, restarts)
-        )
-    else:
-        cumulative = _from_flows(test, graph, _renewed_flows(graph, truth, horizon))
+    is_markov = not (_restart_matters(truth, restarts) or arrival.any())
+    cumulative = _cumulative(test, truth, horizon, restarts, arrival)[1]
     for i, claim in enumerate(procedure.claims):
         if claim.endpoint is None:
             found.append(ClaimTruth(not _helps_a_transition(test, truth)))
@@ -66,6 +58,32 @@ def claim_truths(
             ratio = _planning_average(procedure, i, truth, plan, times)
         found.append(ClaimTruth(bool(gain.max() <= _SAME_CURVE), ratio, constant is not None))
     return tuple(found)
+
+
+def true_curves(
+    test: LogRank, truth: Assumptions, horizon: float, restarts: bool, arrival: Floats
+) -> tuple[Floats, Floats]:
+    """Times from 0 to `horizon`, and the chance of no event by then, by time, arm and endpoint."""
+    nodes, cumulative = _cumulative(test, truth, horizon, restarts, arrival)
+    return nodes, np.exp(-np.insert(cumulative, 0, 0.0, axis=0))
+
+
+def _restart_matters(truth: Assumptions, restarts: bool) -> bool:
+    return restarts and any(hazard.shape != 1 or hazard.breaks for hazard in truth.hazards)
+
+
+def _cumulative(
+    test: LogRank, truth: Assumptions, horizon: float, restarts: bool, arrival: Floats
+) -> tuple[Floats, Floats]:
+    """The edges of the cells, and the cumulative hazards at the end of each."""
+    restarts, graph = _restart_matters(truth, restarts), class_graph(test.model, "first")
+    if arrival.any():
+        flows = arrival_flows(test.model, graph, truth, arrival, horizon, restarts)
+    elif restarts:
+        flows = _renewed_flows(graph, truth, horizon)
+    else:
+        return make_grid(test, truth, horizon, CELLS).nodes, _from_entry(test, truth, horizon)
+    return np.linspace(0, horizon, len(flows) + 1), _from_flows(test, graph, flows)
 
 
 def _helps_a_transition(test: LogRank, truth: Assumptions) -> bool:
