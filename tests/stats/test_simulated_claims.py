@@ -16,12 +16,13 @@ from stagewise.settings import Limits
 from stagewise.stats import cut, gather
 from stagewise.stats.planning.claims import ClaimsOutlook, planned_ordinary, separation_from
 from stagewise.stats.planning.estimates import as_estimated, estimate
+from stagewise.stats.planning.graph import class_graph
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Interim
 from stagewise.stats.planning.recalculation import ZONES, recalculate
 from stagewise.stats.simulation import Tally
 from stagewise.stats.simulation.trials import NO_ZONE, histories_of, run_batch
-from stagewise.stats.simulation.truth import _from_entry, _with_restarts
+from stagewise.stats.simulation.truth import _from_entry, _from_flows, _renewed_flows
 from tests.support.scenarios import BEYOND_THE_PAPER, RECOMMENDED, RULE, assume, plan, scenario, with_test
 from tests.support.service import ok
 from tests.support.simulate import prepared, simulate
@@ -176,9 +177,9 @@ def test_a_lone_claim_has_its_analytic_power_and_average_ratio():
 @pytest.mark.parametrize("body", [scenario(), BEYOND_THE_PAPER["loop, all hits"]])
 def test_a_clock_that_restarts_changes_no_curve_with_constant_hazards(body):
     case = to_scenario(PowerRequest.model_validate(body), Limits())
-    restarted, markov = (
-        curves(case.design.test, case.assumptions, 24) for curves in (_with_restarts, _from_entry)
-    )
+    test, graph = case.design.test, class_graph(case.design.test.model, "first")
+    restarted = _from_flows(test, graph, _renewed_flows(graph, case.assumptions, 24))
+    markov = _from_entry(test, case.assumptions, 24)
     assert restarted[-1] == pytest.approx(markov[-1], rel=1e-4)
 
 
