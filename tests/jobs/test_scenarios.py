@@ -5,6 +5,7 @@ import pytest
 
 from stagewise.stats.simulation import chunks
 from stagewise.stats.simulation.tally import Histogram
+from tests.support.process import wait_for
 from tests.support.scenarios import NO_EFFECT, RULE, assume, scenario
 from tests.support.service import ok, refused
 from tests.support.simulate import as_a_job, finish, prepared, simulate
@@ -49,6 +50,13 @@ def test_parts_of_several_chunks_merge_in_any_order_of_finishing(service, monkey
     assert [(s["result"]["runs"], s["result"]["without_rule"]) for s in result["scenarios"]] == [
         (1001, None)
     ] * 3
+
+
+def test_a_running_service_finishes_the_scenarios_and_reports_them(start, sqlite_url):
+    client = start(database_url=sqlite_url).admin
+    path = "/v1/simulations/" + ok(client.post("/v1/simulations", json=GRID), 202)["id"]
+    assert wait_for(lambda: ok(client.get(path))["result"], 120) == as_a_job(GRID)
+    assert "3. Clock / restarts" in client.get(f"{path}/report").text
 
 
 def test_cancelling_ends_every_scenario(service):
