@@ -1,8 +1,9 @@
 import json
 
-from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
+from stagewise.registry.demo import FINISHED, PROTOCOL, WEBHOOK_HOST, seed_demo
 from tests.support.service import Service, ok
 from tests.support.shared import ROOT
+from tests.support.simulate import finish
 from tests.support.spec import operations, send_example
 
 
@@ -22,6 +23,8 @@ def test_every_example_succeeds_on_the_demo(sqlite_url):
     with Service(sqlite_url, webhook_hosts=WEBHOOK_HOST) as service:
         with service.database.writing() as session:
             keys = seed_demo(session, service.settings)
+        # This service has no workers, and a report needs the demo's simulation to be done.
+        finish(service, FINISHED, PROTOCOL | {"runs": 2000, "seed": 1})
         for method, path, operation in operations() * 2:
             role = "admin" if operation.get("x-roles") == ["admin"] else "statistician"
             response = send_example(service.client(keys[role]), method, path, operation)
