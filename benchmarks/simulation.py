@@ -3,11 +3,11 @@
 The sides of each ratio take turns over several rounds, since a shared machine's speed drifts.
 """
 
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,12 +40,12 @@ CASES = {
         assume([0.02, 0.06, 0.01, 0.06, 0.04, 0.02, 0.05], [1] * 7, TOXICITY), PLAN, model="efficacy_toxicity"
     ),
 }
+RPACT_DESIGN = "library(rpact); design <- getDesignInverseNormal(kMax = 2, alpha = 0.05)"
 RPACT = (
-    "getSimulationSurvival(getDesignInverseNormal(kMax = 2, alpha = 0.05), lambda2 = 0.359, hazardRatio = 1,"
-    " accrualTime = c(0, 24), maxNumberOfSubjects = 500, plannedEvents = c(300, 480),"
-    " maxNumberOfIterations = 10000, seed = 1)"
+    "getSimulationSurvival(design, lambda2 = 0.359, hazardRatio = 1, accrualTime = c(0, 24),"
+    " maxNumberOfSubjects = 500, plannedEvents = c(300, 480), maxNumberOfIterations = 5000, seed = 1)"
 )
-ROUNDS = 9
+ROUNDS = 5
 
 
 def seconds(work, clock=time.perf_counter):
@@ -55,21 +55,21 @@ def seconds(work, clock=time.perf_counter):
 
 
 def against_rpact():
+    """The best round of each, since other work on the machine only ever slows one."""
     rates = {name: [] for name in ["rpact", *CASES]}
     for body in CASES.values():
-        simulate(body, 1000)
+        simulate(body, 200)
     for _ in range(ROUNDS):
-        rates["rpact"].append(10_000 / r_seconds(RPACT, repeats=1, cpu=True))
+        rates["rpact"].append(5000 / r_seconds(RPACT, RPACT_DESIGN, repeats=1, cpu=True))
         for name, body in CASES.items():
-            rates[name].append(
-                20_000 / seconds(lambda body=body: simulate(body, 20_000, threads=1), time.process_time)
-            )
-    median = {name: statistics.median(values) for name, values in rates.items()}
-    for name, rate in median.items():
-        print(f"{name}: {rate:.0f} trials per CPU second, {rate / median['rpact']:.1f} times rpact")
-    print(
-        f"With the rule: {median['Illness-death with the rule'] / median['Illness-death, constant']:.2f} of the rate"
-    )
+            runs = 2000 if "rule_after_stage" in body else 10_000
+            rates[name].append(runs / seconds(partial(simulate, body, runs, threads=1), time.process_time))
+    print("| Case | Trials per CPU second | Times rpact | Round by round |\n|---|---|---|---|")
+    for name, own in rates.items():
+        best, ratios = max(own), np.divide(own, rates["rpact"])
+        print(
+            f"| {name} | {best:,.0f} | {best / max(rates['rpact']):.1f} | {ratios.min():.1f} to {ratios.max():.1f} |"
+        )
 
 
 def cores_and_http(folder):
@@ -139,6 +139,8 @@ def one_analysis(count):
 if __name__ == "__main__":
     print_machine()
     against_rpact()
+    if "--rpact-only" in sys.argv:
+        sys.exit()
     with tempfile.TemporaryDirectory() as folder:
         cores_and_http(Path(folder))
     memory()

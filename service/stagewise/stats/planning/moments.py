@@ -30,8 +30,9 @@ class Moments(NamedTuple):
 
     @classmethod
     def from_terms(cls, terms: Floats, test: LogRank) -> "Moments":
-        drift, covariance, events = np.split(terms, [test.df, test.df + test.df**2], axis=-1)
-        return cls(drift, covariance.reshape(*drift.shape, test.df), events)
+        df = test.df
+        drift, covariance, events = terms[..., :df], terms[..., df : df + df**2], terms[..., df + df**2 :]
+        return cls(drift, covariance.reshape(*drift.shape, df), events)
 
     def increments(self) -> "Moments":
         return Moments(*(np.diff(part, axis=0) for part in self))

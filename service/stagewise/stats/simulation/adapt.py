@@ -115,7 +115,7 @@ class Adapter:
                 self.stretch.accrual.duration if rule.extend == "accrual" else planned[:, -1]
             ) - interim
         low, high = (np.maximum(x, unchanged) for x in (rule.min_extension, rule.max_extension))
-        at_low, at_high = power(everyone, low), power(everyone, high)
+        at_low, at_high = power(np.tile(everyone, 2), np.append(low, high)).reshape(2, -1)
         zone = rule.zones(at_low, at_high)
         reaching, rows = low.copy(), np.flatnonzero(zone == PROMISING)
         if len(rows):

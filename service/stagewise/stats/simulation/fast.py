@@ -109,9 +109,8 @@ def _places(fast: FastPath, packing: Packing) -> Ints:
     begins = (band * sets + fast.leaves) * fast.arms
     joins = np.where(fast.joins == _NOT_AT_RISK, spare, fast.joins * fast.arms + arm)
     places = np.zeros((packing.bands, 1 << packing.code_bits, 5), dtype=np.int64)
-    places[:, :codes] = np.stack(
-        np.broadcast_arrays(np.arange(codes), arm, begins, begins + arm, joins), axis=-1
-    )
+    for column, values in enumerate((np.arange(codes), arm, begins, begins + arm, joins)):
+        places[:, :codes, column] = values
     return places.reshape(-1, 5)
 
 

@@ -16,6 +16,7 @@ from stagewise.stats.stays import ARM
 
 # A patient's transitions stay this far apart, so that their sort keys (see `keys`) cannot swap them.
 APART = 1 + 2.0**-28
+_index = np.uint64  # An unsigned index is not checked for being negative.
 _TINY = 1e-300  # A wait of exactly 0 times an infinite mean would not be a number.
 
 
@@ -109,14 +110,14 @@ def generate(
         if count + kept + len(arms) >= len(cohorts.code):
             return False
         for i in range(kept):
-            old, new = earlier.first[trial] + i, count + i
+            old, new = _index(earlier.first[trial] + i), _index(count + i)
             cohorts.entry[new], cohorts.start[new] = earlier.entry[old], earlier.start[old]
             cohorts.stop[new], cohorts.code[new] = earlier.stop[old], earlier.code[old]
         wave, count = count + kept, count + kept + len(arms)
         _enter(rng, source, before, after[trial], cohorts.entry[wave:count])
         start, code = cohorts.start[wave:count], cohorts.code[wave:count]
         for i, arm in enumerate(arms):
-            start[i], code[i] = 0.0, moves.opening[arm]
+            start[i], code[i] = 0.0, moves.opening[_index(arm)]
         while wave < count:
             start, stop, code = cohorts.start[wave:count], cohorts.stop[wave:count], cohorts.code[wave:count]
             if source.is_constant:
@@ -166,14 +167,15 @@ def _draw_constant(
 ) -> None:
     """With constant hazards, one wait at the total rate and one choice of exit make a stay."""
     for i in range(len(code)):
-        stop[i] = start[i] + (rng.standard_exponential() + _TINY) * mean_stay[code[i]]
+        stop[i] = start[i] + (rng.standard_exponential() + _TINY) * mean_stay[_index(code[i])]
     for i in range(len(code)):
-        taken = 0
-        if chances[code[i], 0] < np.inf:
+        taken, own = 0, _index(code[i])
+        if chances[own, 0] < np.inf:
             choice = rng.random()
-            for edge in range(chances.shape[1] - 1):
-                taken += choice > chances[code[i], edge]
-        code[i] = exits[code[i], taken]
+            taken += choice > chances[own, 0]  # Apart, since most states have two exits and need no loop.
+            for edge in range(1, chances.shape[1] - 1):
+                taken += choice > chances[own, edge]
+        code[i] = exits[own, _index(taken)]
 
 
 @compiled
@@ -234,7 +236,8 @@ def _next_wave(onward: Ints, cohorts: Cohorts, wave: int, count: int) -> int:
     _, entry, start, stop, code = cohorts
     free = count
     for i in range(wave, count):
-        if onward[code[i]] != NONE:
-            entry[free], start[free], code[free] = entry[i], stop[i], onward[code[i]]
-            free += 1
+        old, new = _index(i), _index(free)
+        following = onward[_index(code[old])]
+        entry[new], start[new], code[new] = entry[old], stop[old], following
+        free += following != NONE  # Otherwise the next stay takes its place; a branch could not be predicted.
     return free

@@ -11,7 +11,7 @@ from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.stage_tests.base import Increment, StageTest
 
 # In standard deviations of the running sum: paths below cannot recover, and those above are sure to reject.
-_LOST, _SURE = -7.0, 12.0
+_LOST, _SURE = -6.5, 12.0
 # In each standard deviation of the narrower of the two increments that meet at a look.
 _NODES = 2.5
 
@@ -51,7 +51,7 @@ def _grid(bounds: Bounds, stage: int) -> tuple[Floats, Floats]:
     combination, top = bounds.combination, min(bounds.upper[stage], _SURE)
     bottom = min(max(bounds.futility[stage], _LOST * np.sqrt(combination.information_rates[stage])), top)
     nodes, to_masses = _lobatto(
-        int(_NODES * (top - bottom) / combination.weights[stage : stage + 2].min()) + 8
+        int(_NODES * (top - bottom) / combination.weights[stage : stage + 2].min()) + 5
     )
     return bottom + (top - bottom) * (nodes + 1) / 2, to_masses
 
