@@ -241,6 +241,10 @@ def test_what_cannot_be_simulated_is_refused(body, message):
         (BEYOND_THE_PAPER["Weibull"], 703, 487_966),
         (BEYOND_THE_PAPER["delayed effect"], 867, 451_616),
         (WITH_RULE["event counts"], 1215, 509_163),
+        (WITH_RULE["two stages left"], 1048, 423_750),
+        (BEYOND_THE_PAPER["stepwise weight"], 1265, 383_766),
+        (BEYOND_THE_PAPER["Fleming-Harrington weight"], 888, 414_430),
+        (BY_STATE["loop, weights"], 473, 238_706),
     ],
 )
 def test_a_seed_gives_what_it_gave_in_the_release(body, rejected, events):
