@@ -109,8 +109,9 @@ def _places(fast: FastPath, packing: Packing) -> Ints:
     begins = (band * sets + fast.leaves) * fast.arms
     joins = np.where(fast.joins == _NOT_AT_RISK, spare, fast.joins * fast.arms + arm)
     places = np.zeros((packing.bands, 1 << packing.code_bits, 5), dtype=np.int64)
-    for column, values in enumerate((np.arange(codes), arm, begins, begins + arm, joins)):
-        places[:, :codes, column] = values
+    used = places[:, :codes]
+    used[..., _CODE], used[..., _ARM] = np.arange(codes), arm
+    used[..., _SET], used[..., _LEAVES], used[..., _JOINS] = begins, begins + arm, joins
     return places.reshape(-1, 5)
 
 
