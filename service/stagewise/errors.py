@@ -1,8 +1,9 @@
 """Refusals that every layer may raise, and that the API and the command line present."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,19 @@ class Fault:
     patient: str | None = None
     row: int | None = None
     column: str | None = None
+    mend: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The part of a file's mapping, as JSON, that would mend it, such as `{"unit": "days"}`. See `mended`."""
+
+
+def mended(mapping: Mapping[str, Any], mend: Mapping[str, Any]) -> dict[str, Any]:
+    """Objects are merged key by key. Anything else is replaced, so give a list whole; a null field is removed."""
+    merged = dict(mapping)
+    for name, value in mend.items():
+        if value is None:
+            merged.pop(name, None)
+        else:
+            merged[name] = {**merged.get(name, {}), **value} if isinstance(value, Mapping) else value
+    return merged
 
 
 class Refusal(Exception):
@@ -52,16 +66,19 @@ class TooMuchQueued(Refusal):
 
 
 class InvalidInput(Refusal, ValueError):
+    """`mapping` is a whole mapping to try next, where the faults of a file suggest one."""
+
     status = 422
 
-    def __init__(self, faults: Sequence[Fault]) -> None:
+    def __init__(self, faults: Sequence[Fault], mapping: Mapping[str, Any] | None = None) -> None:
         more = f" There are {len(faults)} faults in all." if len(faults) > 1 else ""
         super().__init__("invalid-input", faults[0].message + more)
         self.faults = tuple(faults)
+        self.mapping = mapping
 
 
-def invalid(pointer: str, message: str) -> InvalidInput:
-    return InvalidInput([Fault(message, pointer)])
+def invalid(pointer: str, message: str, mend: Mapping[str, Any] | None = None) -> InvalidInput:
+    return InvalidInput([Fault(message, pointer, mend=mend)])
 
 
 def escape(name: object) -> str:
@@ -76,4 +93,4 @@ def within(pointer: str) -> Iterator[None]:
         yield
     except InvalidInput as error:
         faults = [f if f.pointer is None else replace(f, pointer=pointer + f.pointer) for f in error.faults]
-        raise InvalidInput(faults) from None
+        raise InvalidInput(faults, error.mapping) from None

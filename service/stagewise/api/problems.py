@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from http import HTTPStatus
 from typing import Any
 
@@ -38,6 +37,8 @@ class Problem(Result):
     errors: list[FaultDetail] | None = None
     """On a 422, the first 100 faults."""
     error_count: int | None = None
+    mapping: dict[str, Any] | None = None
+    """On a 422 about a file, a whole `FileMapping` to check and send with the next try."""
 
 
 def problem(
@@ -58,9 +59,14 @@ def problem(
 def refusal_response(refusal: Refusal) -> Response:
     more: dict[str, Any] = {}
     if isinstance(refusal, InvalidInput):
-        listed = [asdict(fault) for fault in refusal.faults[:LISTED_FAULTS]]
+        listed = [
+            {name: getattr(f, name) for name in FaultDetail.model_fields}
+            for f in refusal.faults[:LISTED_FAULTS]
+        ]
         more["errors"] = [{name: value for name, value in f.items() if value is not None} for f in listed]
         more["error_count"] = len(refusal.faults)
+        if refusal.mapping is not None:
+            more["mapping"] = refusal.mapping
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "30"}}.get(refusal.status)
     return problem(refusal.status, refusal.code, refusal.message, headers, **more)
 

@@ -1,5 +1,6 @@
 """What the commands share: settings, files, tables, and refusals as plain messages."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,6 +34,9 @@ def plain_errors() -> Iterator[None]:
             typer.echo(f"Error{_place(fault)}: {fault.message}", err=True)
         if len(error.faults) > 100:
             typer.echo(f"There are {len(error.faults)} faults in all.", err=True)
+        if error.mapping is not None:
+            typer.echo("Check this mapping, save it to a file, and give that as --mapping:", err=True)
+            typer.echo(json.dumps(error.mapping), err=True)
         raise typer.Exit(REFUSED) from None
     except Refusal as error:
         typer.echo(f"Error: {error.message}", err=True)

@@ -20,6 +20,7 @@ from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
 from stagewise.intake.layouts import Reader, Subject
 from stagewise.intake.mappings import check_mapping, header_hints, named_columns, with_adtte_columns
+from stagewise.intake.proposal import with_proposal
 from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
@@ -41,11 +42,21 @@ def convert(
 ) -> Conversion:
     """`saved` is the trial's own mapping, used for a table when none is given."""
     used = mapping or saved or FileMapping()
+    try:
+        return _convert(content, test, unit, limits, used, mapping is not None)
+    except InvalidInput as error:
+        # A saved mapping's arms are not for every caller's eyes.
+        raise with_proposal(error, mapping or used.model_copy(update={"arms": {}})) from None
+
+
+def _convert(
+    content: bytes, test: stats.LogRank, unit: TimeUnit, limits: Limits, used: FileMapping, is_given: bool
+) -> Conversion:
     check_mapping(used, test.model)
     with open_file(content, used, header_hints(used), limits.max_body_bytes) as found:
         if isinstance(found, Table):
             patients, cohort, reading = _from_table(found, used, test, unit, limits)
-        elif mapping:
+        elif is_given:
             raise invalid(
                 "/mapping", "The file holds patients in Stagewise's own JSON. Send it with no mapping."
             )
