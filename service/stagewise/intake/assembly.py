@@ -6,7 +6,7 @@ from itertools import groupby
 
 from stagewise.errors import invalid
 from stagewise.intake.columns import Columns
-from stagewise.intake.layouts import Fact, Subject
+from stagewise.intake.subjects import Fact, Subject
 from stagewise.stats import LogRank, Model
 from stagewise.stats.model import reachable_states
 from stagewise.warning_codes import WarningCode
@@ -61,24 +61,31 @@ class Assembler:
         else:
             course.moves = self._from_states(subject)
         end = min((move.at for move in course.moves if move.target in self.final), default=course.contact)
+        unknown = self._censored_early(subject, end, course.warnings)
+        if subject.known_until is not None:
+            unknown.append(subject.known_until)
+        if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
+            course.known_until = min(unknown)
+        return course
+
+    def _censored_early(self, subject: Subject, end: float, warnings: set[WarningCode]) -> list[float]:
+        """The times before `end` from which a state that is not final was no longer looked for."""
         reached = {fact.target for fact in subject.facts if fact.happened}
         checked: dict[str, float] = {}
         for fact in subject.facts:
             if (_LIKE_CENSORING if fact.happened else _LIKE_AN_EVENT).fullmatch(fact.description):
-                course.warnings.add("description_disagrees")
+                warnings.add("description_disagrees")
             if fact.target not in reached:
                 checked[fact.target] = max(checked.get(fact.target, 0.0), fact.at)
-        unknown = [] if subject.known_until is None else [subject.known_until]
+        unknown = []
         for target, at in checked.items():
             if at > end:
-                course.warnings.add("censored_after_death")
+                warnings.add("censored_after_death")
             elif at < end and self.members.get(target, {target}) <= self.final:
-                course.warnings.add("assessed_after_last_contact")
+                warnings.add("assessed_after_last_contact")
             elif at < end:
                 unknown.append(at)
-        if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
-            course.known_until = min(unknown)
-        return course
+        return unknown
 
     def _only_death_is_left(self, subject: Subject, course: Course, unknown_from: float, end: float) -> bool:
         """After progression no scan could show anything more, so the state is known as long as the patient is."""
@@ -145,6 +152,12 @@ class Assembler:
                 return []
         if not fitting:
             return self._through_a_state(state, now)
+        chosen = self._likeliest(fitting, now, censored, warnings)
+        return [*self._same_day_progression(state, chosen, now), chosen] if chosen in self.final else [chosen]
+
+    def _likeliest(
+        self, fitting: list[str], now: list[Fact], censored: list[Fact], warnings: set[WarningCode]
+    ) -> str:
         others = {s: sum(s in self.members[fact.target] for fact in censored) for s in fitting}
         fitting = [s for s in fitting if others[s] == min(others.values())]
         dying = [f for f in now if _DEATH.search(f.description) and not _NOT_ONLY_DEATH.search(f.description)]
@@ -154,7 +167,10 @@ class Assembler:
             self.columns.fault(dying[0].row, "EVNTDESC", message)
         if len(fitting) > 1 and not dying:
             warnings.add("state_inferred")
-        # A progression on the day of death is kept, so that the report can count it. It changes no figure.
+        return chosen
+
+    def _same_day_progression(self, state: str, chosen: str, now: list[Fact]) -> list[str]:
+        """A progression on the day of death is kept, so that the report can count it. It changes no figure."""
         progressions = [
             fact
             for fact in now
@@ -166,7 +182,7 @@ class Assembler:
             for s in self.onward[state]
             if s in self.members[f.target] - self.final and chosen in self.onward[s]
         ]
-        return [*between[:1], chosen] if chosen in self.final else [chosen]
+        return between[:1]
 
     def _through_a_state(self, state: str, now: list[Fact]) -> list[str]:
         """Events on one day that no single transition gives."""

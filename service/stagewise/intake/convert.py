@@ -18,10 +18,11 @@ from stagewise.errors import Fault, InvalidInput, invalid, within
 from stagewise.intake.assembly import WARNINGS, Assembler, Course
 from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
-from stagewise.intake.layouts import Reader, Subject
+from stagewise.intake.layouts import read_facts, read_subjects
 from stagewise.intake.mappings import check_mapping, header_hints, named_columns, with_adtte_columns
 from stagewise.intake.proposal import with_proposal
 from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
+from stagewise.intake.subjects import Reader, Subject
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
@@ -83,9 +84,9 @@ def _from_table(
         mapping = with_adtte_columns(mapping, table, test.model)
         optional += ["EVNTDESC", *SCREENING, *POPULATIONS, *(["AVALU"] if mapping.time else [])]
     columns = Columns(table, mapping, named_columns(mapping), optional, limits)
-    reader = Reader(columns, test.model, unit, select_rows(columns, test))
+    reader = read_subjects(columns, test.model, unit, select_rows(columns, test))
     check_count(len(reader.subjects), limits, "/file")
-    reader.read_facts()
+    read_facts(reader)
 
     # A patient with a fault is left alone from here on, so that it does not give a second, misleading one.
     assembler, faulty = Assembler(columns, test, reader.subjects), {fault.patient for fault in columns.faults}

@@ -25,15 +25,28 @@ def select_rows(columns: Columns, test: LogRank) -> dict[str, str]:
         columns.keep([f"withdrawn by {name}" if code in values else None for code in columns.codes(name)])
     for name, wanted in mapping.keep.items():
         _keep_values(columns, name, {*map(folded, wanted)})
+    arms = _arms_by_code(columns, test)
+    _leave_out_by_arm(columns, arms)
+    _notice_flags(columns)
+    _check_arms(columns, arms, test)
+    _check_ids(columns)
+    return {code: arm for code, arm in arms.items() if arm}
 
+
+def _arms_by_code(columns: Columns, test: LogRank) -> dict[str, str | None]:
     arms: dict[str, str | None] = {folded(arm): arm for arm in test.arms}
     if len(arms) < len(test.arms):
         raise invalid("/design/arms", "Two arms differ only in letter case, which a file cannot tell apart.")
-    for code, arm in mapping.arms.items():
+    for code, arm in columns.mapping.arms.items():
         if arm is not None and arm not in test.arms:
             raise invalid(f"/mapping/arms/{escape(code)}", unknown_arm(arm, test))
         arms[folded(code)] = arm
-    # A patient goes as a whole: an EDC gives the arm on one row only.
+    return arms
+
+
+def _leave_out_by_arm(columns: Columns, arms: dict[str, str | None]) -> None:
+    """A patient goes as a whole: an EDC gives the arm on one row only."""
+    mapping = columns.mapping
     gone: dict[str, str] = {}
     given = [
         folded(cell) if folded(cell) in arms or not is_missing(cell) else None
@@ -51,13 +64,13 @@ def select_rows(columns: Columns, test: LogRank) -> dict[str, str]:
         if patient in gone and patient in kept:
             columns.fault(row, mapping.arm, "The patient's rows have different arms. Make them agree.")
     columns.keep([gone.get(patient) for patient in columns.ids])
+
+
+def _notice_flags(columns: Columns) -> None:
     for flag in POPULATIONS:
         if "n" in columns.codes(flag):
             message = f'Rows with {flag} = N were used. To leave them out, map "keep": {{"{flag}": ["Y"]}}.'
             columns.table.warnings["population_flag"] = message
-    _check_arms(columns, arms, test)
-    _check_ids(columns)
-    return {code: arm for code, arm in arms.items() if arm}
 
 
 def _keep_values(columns: Columns, name: str, wanted: set[str]) -> None:

@@ -1,0 +1,30 @@
+"""Rows to facts about patients. Each layout has its own way of saying what happened when."""
+
+from typing import Protocol
+
+from stagewise.intake.columns import Columns
+from stagewise.intake.layouts import adtte, long, start_stop, wide
+from stagewise.intake.subjects import Reader, Targets
+from stagewise.schemas.calendar import TimeUnit
+from stagewise.schemas.mapping import Layout
+from stagewise.stats import Model
+
+
+class _Layout(Protocol):
+    def select_targets(self, columns: Columns, model: Model) -> Targets:
+        """Match the file's codes to states or endpoints, and leave out the rows that are about neither."""
+
+    def read_facts(self, reader: Reader) -> None: ...
+
+
+_LAYOUTS: dict[Layout, _Layout] = {"adtte": adtte, "wide": wide, "long": long, "start_stop": start_stop}
+
+
+def read_subjects(columns: Columns, model: Model, unit: TimeUnit, arms: dict[str, str]) -> Reader:
+    targets = _LAYOUTS[columns.mapping.layout].select_targets(columns, model)
+    return Reader(columns, model, unit, arms, targets)
+
+
+def read_facts(reader: Reader) -> None:
+    reader.read_follow_up()
+    _LAYOUTS[reader.mapping.layout].read_facts(reader)

@@ -1,0 +1,41 @@
+"""CDISC's ADTTE: one row for each subject and endpoint."""
+
+from stagewise.compute.cautions import some
+from stagewise.intake.columns import Columns, listed
+from stagewise.intake.statuses import is_event_by_cnsr
+from stagewise.intake.subjects import Fact, Reader, Targets, targets_by_code
+from stagewise.intake.table import bad_file, folded, text_of
+from stagewise.stats import Model
+
+
+def select_targets(columns: Columns, model: Model) -> Targets:
+    kind, targets = columns.mapping.kind, targets_by_code(columns, model.endpoints)
+    found = sorted({text_of(cell) for cell in set(columns.raw(kind))})
+    if absent := [e for e in model.endpoints if e not in {targets.get(folded(code)) for code in found}]:
+        raise bad_file(
+            f"No row has the parameter {', '.join(absent)}; the file has: {listed(found)}. Name the design's "
+            "endpoints after the parameters, or match them in the mapping's `codes`.",
+            column=kind,
+        )
+    codes = columns.codes(kind)
+    used = {patient for patient, code in zip(columns.ids, codes, strict=True) if targets.get(code or "")}
+    if lost := sorted({*columns.ids} - used):
+        message = f"{len(lost)} subject(s) have no row for any endpoint, and were left out: {some(lost)}."
+        columns.table.warnings["no_endpoint_rows"] = message
+    reasons = {c: f"other parameter: {c[:40].upper()}" for c in set(codes) if c and not targets.get(c)}
+    columns.keep([reasons.get(code or "") for code in codes])
+    return targets
+
+
+def read_facts(reader: Reader) -> None:
+    mapping, columns = reader.mapping, reader.columns
+    column, times = mapping.date or mapping.time, reader.times(mapping.date, mapping.time)
+    targets, codes = reader.targets(mapping.kind), columns.codes(mapping.kind)
+    statuses = columns.read(mapping.status, is_event_by_cnsr)
+    reader.require(mapping.status, statuses, targets)
+    reader.require(mapping.kind, targets)
+    reader.require(column, times, targets)
+    descriptions = columns.codes("EVNTDESC")
+    for row, (target, at, happened) in enumerate(zip(targets, times, statuses, strict=True)):
+        if at is not None and target and happened is not None:
+            reader.add(Fact(target, at, happened, row, column, codes[row] or "", descriptions[row] or ""))

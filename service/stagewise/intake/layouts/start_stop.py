@@ -1,0 +1,57 @@
+"""Stays in states. A stay has one row, or one for each transition that could have ended it."""
+
+from typing import Any
+
+from stagewise.intake.columns import Columns
+from stagewise.intake.statuses import read_statuses
+from stagewise.intake.subjects import Fact, Reader, Targets, targets_by_code
+from stagewise.stats import Model
+
+# Start, stop and state.
+_Stay = tuple[Any, ...]
+
+
+def select_targets(columns: Columns, model: Model) -> Targets:
+    return targets_by_code(columns, model.states)
+
+
+def read_facts(reader: Reader) -> None:
+    mapping, columns = reader.mapping, reader.columns
+    starts, stops = (
+        reader.times(name, None) if mapping.entry else reader.times(None, name)
+        for name in (mapping.start, mapping.stop)
+    )
+    sources, targets = reader.targets(mapping.source), reader.targets(mapping.to)
+    statuses = read_statuses(reader, mapping.status, stops) if mapping.status else [bool(t) for t in targets]
+    for column, values in ((mapping.start, starts), (mapping.stop, stops), (mapping.source, sources)):
+        reader.require(column, values)
+    reader.require(mapping.to, targets, statuses)
+    columns.stop_on_faults()
+    entered = [target if status else None for target, status in zip(targets, statuses, strict=True)]
+    stays: dict[str, dict[_Stay, list[int]]] = {}
+    for row, patient in enumerate(columns.ids):
+        stays.setdefault(patient, {}).setdefault((starts[row], stops[row], sources[row]), []).append(row)
+    for patient, own in stays.items():
+        _join(reader, patient, own, entered)
+
+
+def _join(reader: Reader, patient: str, stays: dict[_Stay, list[int]], entered: list[str | None]) -> None:
+    subject, order = reader.subjects[patient], sorted(stays, key=lambda stay: stay[:2])
+    time, state = 0.0, subject.baseline.setdefault("initial_state", order[0][2])
+    while order:
+        # Stays of length zero tie in time, and are told apart by the state that they start from.
+        stay = next((s for s in order[:12] if s[:2] == order[0][:2] and s[2] == state), order[0])
+        order.remove(stay)
+        rows = stays[stay]
+        moves = [row for row in rows if entered[row] not in (None, state)]
+        if (stay[0], stay[2]) != (time, state) or stay[1] < time or len(moves) > 1:
+            message = (
+                f"The patient's stays must join up from time 0, each ending in at most one transition. The "
+                f"one before this ends in '{state}' at {time:g}. Correct the rows."
+            )
+            reader.columns.fault(rows[0], reader.mapping.start, message)
+            return
+        subject.contact, time = max(subject.contact, stay[1]), stay[1]
+        for row in moves:
+            state = entered[row]
+            reader.add(Fact(state or "", time, True, row, reader.mapping.stop))
