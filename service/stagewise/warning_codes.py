@@ -69,4 +69,5 @@ WarningCode = Literal[
     "count_not_reached",  # Some simulated trials never reached an event count
     "look_overtaken",  # In some simulated trials a look fell due before the one before it
     "rule_not_applied",  # In some simulated trials accrual had closed by the interim look
+    "truth_not_inherited",  # `true_assumptions` lacks the planned allocation or drop-out
 ]

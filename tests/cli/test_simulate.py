@@ -4,7 +4,7 @@ from typer.testing import CliRunner
 
 from stagewise.cli import app
 from stagewise.validation import cases
-from tests.support.scenarios import RULE, scenario
+from tests.support.scenarios import NO_EFFECT, RULE, scenario
 from tests.support.simulate import as_a_job, simulate
 
 
@@ -46,5 +46,12 @@ def test_simulate_leads_with_the_claims(tmp_path):
     assert f"Any claim shown {expected.rejection_rate:.4f}" in printed
     assert f"OS true {expected.claims[1].shown_probability:.5g}" in " ".join(printed.split())
     assert (
-        printed.index("Familywise error 0.0000") < printed.index("planning average") < printed.index("Shares")
+        printed.index("Familywise error not simulated")
+        < printed.index("planning average")
+        < printed.index("Shares")
     )
+    assert "First claim" in printed
+    assert "The joint test's components, not the claims" in printed
+    assert "Power by endpoint" not in printed
+    file.write_text(json.dumps(body | {"true_assumptions": NO_EFFECT}))
+    assert "Familywise error 0.0" in CliRunner().invoke(app, ["simulate", str(file)]).stdout

@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 
 from stagewise.cli import app
 from stagewise.compute.power import compute_power, to_scenario
-from stagewise.compute.scenarios import to_study
+from stagewise.compute.scenarios import scenario_trial, to_study
+from stagewise.errors import NotFound
 from stagewise.reports.design import design_report
 from stagewise.reports.pages import design_page
 from stagewise.schemas.simulation import SimulationRequest, Truth
@@ -149,3 +150,39 @@ def test_the_command_line(tmp_path):
     for wrong in file, tmp_path, tmp_path / "absent" / "design.html":
         assert CliRunner().invoke(app, ["simulate", str(file), "--report", str(wrong)]).exit_code == 2
     assert json.loads(file.read_text())["runs"] == 20
+
+
+def test_a_truth_that_loses_the_planned_allocation_and_drop_out_warns():
+    extra = {"allocation": [1, 2], "dropout_rate": 0.003}
+    body = scenario()
+    body["assumptions"] = body["assumptions"] | extra
+    body["scenarios"] = [
+        {"name": "Planned"},
+        {"name": "Null, bare", "true_assumptions": NO_EFFECT},
+        {"name": "Null, whole", "true_assumptions": NO_EFFECT | extra},
+    ]
+    report = report_of(body, 1)
+    codes = [[w.code for w in each.result.warnings] for each in report.result.scenarios]
+    assert [own.count("truth_not_inherited") for own in codes] == [0, 2, 0]
+    arms = [patient.arm for patient in scenario_trial(report.request, "Null, bare", 1).patients]
+    assert arms.count("control") / len(arms) == pytest.approx(0.5, abs=0.05)
+    text = text_of(design_page(report))
+    assert "Scenario 2. The patients were allocated equally, and not 1:2 as planned." in text
+    assert "Scenario 2. Nobody dropped out, though the plan assumes a rate of 0.003." in text
+    assert "each of 1 trial ·" in text
+    with pytest.raises(NotFound, match="'Planned', 'Null, bare', 'Null, whole'"):
+        scenario_trial(report.request, "Null", 1)
+
+
+def test_the_page_explains_what_a_reader_could_mistake():
+    looks = [{"events": {"PFS": 250}}, {"events": {"OS": 330}}]
+    body = EXAMPLE | {"scenarios": EXAMPLE["scenarios"][1:2], "plan": EXAMPLE["plan"] | {"looks": looks}}
+    body["assumptions"] = EXAMPLE["assumptions"] | {"allocation": [1, 2]}
+    text = text_of(design_page(report_of(body)))
+    assert "It supports the claims, and confirms nothing." in text
+    assert "need not be an endpoint's share of its events" in text
+    assert "a later look by events gets the count expected at its new time" in text
+    assert "until the patient came to 'progressed'" in text
+    assert "its interval then covers too seldom" in text
+    # R: binom.test(0, 40, alternative = "less") has the upper limit 0.0722.
+    assert "its chance may be up to 7.2%" in text

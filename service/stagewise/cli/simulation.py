@@ -101,11 +101,13 @@ def _print_result(result: "ComparedFigures") -> None:
         _print_claims(result)
     print_table(
         "Shares of the trials",
-        ["Stage", "Reached", "Rejected", "Futile", "Sparse", "Mean time"],
+        ["Stage", "Reached", "First claim" if result.claims else "Rejected", "Futile", "Sparse", "Mean time"],
         [list(stage.model_dump().values()) for stage in result.stages],
     )
     print_table(
-        "Power by endpoint, by closed testing",
+        "The joint test's components, not the claims"
+        if result.claims
+        else "Power by endpoint, by closed testing",
         ["Endpoint", "Power", "Standard error", "With fewer events"],
         [[name, *power.model_dump().values()] for name, power in result.endpoints.items()],
     )
@@ -134,6 +136,8 @@ def _print_claims(result: "SimulatedFigures") -> None:
         ],
     )
     error = f"{result.familywise_error:.4f} (standard error {result.familywise_standard_error:.4f})"
+    if not any(claim.is_false for claim in result.claims):
+        error = "not simulated, since no claim is false under this truth"
     typer.echo(f"Familywise error {error}\n")
     rows = [
         [

@@ -6,9 +6,11 @@ from functools import cached_property, reduce
 from itertools import islice
 from operator import add
 
+from stagewise.compute.cautions import caution
 from stagewise.compute.simulation import simulated_trial, simulation_result, to_simulation
 from stagewise.errors import InvalidInput, NotFound, invalid
 from stagewise.schemas.analysis import AnalysisRequest
+from stagewise.schemas.common import Caution
 from stagewise.schemas.simulation import (
     ComparedFigures,
     ScenarioResult,
@@ -27,12 +29,13 @@ class Study:
     """Simulations that run as one job. Its chunks are those of its `parts`, one part after another.
 
     The parts go by scenario; if the design `has_rule`, each is followed by its twin without. `names` is empty
-    for a request without scenarios.
+    for a request without scenarios. `warnings` holds, by scenario, those that the request itself gives.
     """
 
     parts: tuple[Simulation, ...]
     names: tuple[str, ...] = ()
     has_rule: bool = False
+    warnings: tuple[tuple[Caution, ...], ...] = ()
 
     @property
     def runs(self) -> int:
@@ -75,6 +78,8 @@ class Study:
             ComparedFigures(**dict(found[i]), without_rule=found[i + 1] if self.has_rule else None)
             for i in range(0, len(found), step)
         ]
+        for result, warnings in zip(results, self.warnings, strict=False):
+            result.warnings.extend(warnings)
         named = [ScenarioResult(name=name, result=results[i]) for i, name in enumerate(self.names)]
         return SimulationResult(**dict(results[0]), scenarios=named)
 
@@ -91,7 +96,29 @@ def to_study(request: SimulationRequest, limits: Limits) -> Study:
                 parts.append(to_simulation(plain, limits))
         except InvalidInput as error:
             raise (_in_scenario(error, i) if request.scenarios else error) from None
-    return Study(tuple(parts), tuple(s.name for s in request.scenarios or ()), request.rule is not None)
+    names = tuple(s.name for s in request.scenarios or ())
+    warnings = tuple(tuple(_not_inherited(alone)) for alone in each_alone(request))
+    return Study(tuple(parts), names, request.rule is not None, warnings)
+
+
+def _not_inherited(request: SimulationRequest) -> Iterator[Caution]:
+    """A truth that gives only hazards is easily taken to keep the rest of the planning assumptions."""
+    planned, true = request.assumptions, request.true_assumptions
+    if true is None:
+        return
+    if true.allocation is None and len(set(planned.allocation or ())) > 1:
+        shares = ":".join(f"{share:g}" for share in planned.allocation or ())
+        yield caution(
+            "truth_not_inherited",
+            f"The patients were allocated equally, and not {shares} as planned. Give `true_assumptions` its "
+            "own `allocation`, since it takes nothing from `assumptions`.",
+        )
+    if planned.dropout_rate and not true.dropout_rate:
+        yield caution(
+            "truth_not_inherited",
+            f"Nobody dropped out, though the plan assumes a rate of {planned.dropout_rate:g}. Unless that is "
+            "meant, give `true_assumptions` its own `dropout_rate`.",
+        )
 
 
 def each_alone(request: SimulationRequest) -> list[SimulationRequest]:
@@ -108,7 +135,8 @@ def scenario_trial(request: SimulationRequest, scenario: str | None, run: int) -
     """A trial of the named scenario, or else of the first."""
     names = [s.name for s in request.scenarios or ()]
     if scenario is not None and scenario not in names:
-        known = f"Give one of: {', '.join(names)}." if names else "It has none, so leave `scenario` out."
+        quoted = ", ".join(f"'{name}'" for name in names)  # A name may hold commas.
+        known = f"Give one of: {quoted}." if names else "It has none, so leave `scenario` out."
         raise NotFound("scenario-not-found", f"The simulation has no scenario of this name. {known}")
     alone = each_alone(request)[0 if scenario is None else names.index(scenario)]
     return simulated_trial(alone, to_simulation(alone, UNLIMITED), run)

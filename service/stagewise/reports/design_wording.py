@@ -147,7 +147,7 @@ def observation(truth: Truth, unit: str) -> Iterator[str]:
     for effect in truth.true_arrival_effects:
         yield (
             f"On every arm, the hazard of {effect.source} → {effect.to} is multiplied by {effect.ratio:.4g} for each "
-            f"{unit[:-1]} from entry until the patient came to the first of those states."
+            f"{unit[:-1]} from entry until the patient came to '{effect.source}'."
         )
     if truth.true_scans is None:
         yield "Each transition is seen when it happens."
