@@ -8,22 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.files import WIDE, Converter, adtte
+from tests.support.files import WIDE, Converter, adtte, workbook
 from tests.support.service import Service, refused
 from tests.support.shared import ROOT
 
 CLEAN = adtte(("Zoë-1", "03-14", 0, "06-21", 0), ("2", "03-25", 1, "03-25", 1))
 TIMED = {"layout": "wide", "id": "id", "unit": "days", "states": {"dead": {"time": "t"}}}
-
-
-def workbook(*sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for rows in sheets:
-        sheet = book.create_sheet()
-        for row in rows:
-            sheet.append(row)
-    book.save(content)
-    return content.getvalue()
 
 
 def cells(text):

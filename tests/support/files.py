@@ -1,9 +1,15 @@
 """Sending files to /v1/conversions."""
 
+import io
 import json
+import zipfile
+from pathlib import Path
+
+import openpyxl
 
 from tests.support.service import ok, refused
 
+FILES = Path(__file__).parents[1] / "intake/files"
 DAYS = {"time_unit": "days"}
 HEADER = "USUBJID,TRT01P,PARAMCD,STARTDT,ADT,CNSR,EVNTDESC"
 WIDE = {
@@ -24,6 +30,23 @@ def adtte(*subjects, header=HEADER):
         for code, day, cnsr in (("PFS", *rest[:2]), ("OS", *rest[2:]))
     ]
     return "\n".join([header, *rows]) + "\n"
+
+
+def workbook(*sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
 
 
 class Converter:

@@ -10,7 +10,16 @@ from typing import TypeVar
 from stagewise.compute.cautions import some
 from stagewise.errors import Fault, InvalidInput
 from stagewise.intake import values
-from stagewise.intake.table import Cell, Table, bad_file, folded, text_of
+from stagewise.intake.missing import (
+    LEVELS,
+    advice_on_code,
+    declared_missing,
+    is_declarable,
+    labelled,
+    listed_values,
+    why_unknown,
+)
+from stagewise.intake.table import Cell, Table, Unknown, bad_file, folded, text_of
 from stagewise.intake.values import Unreadable, is_missing
 from stagewise.schemas.mapping import FileMapping
 from stagewise.settings import Limits
@@ -38,6 +47,13 @@ def listed(names: Iterable[str]) -> str:
     return some([name[:60] for name in names if name], 100)
 
 
+def _is_blank(cells: list[Cell], id_at: int) -> bool:
+    """Formulas are often filled down past the last patient; but an uncalculated id may be a patient's."""
+    if isinstance(own := cells[id_at], Unknown) and own.kind == "uncalculated":
+        return False
+    return not any(text_of(cell) for cell in cells if not isinstance(cell, Unknown))
+
+
 class Columns:
     """Rows are known by position. Only the columns that will be used are kept in memory."""
 
@@ -52,7 +68,17 @@ class Columns:
         self.names = {name: table.header[i] for name, i in positions.items()}
         self.cells: dict[str, list[Cell]] = {name: [] for name in positions}
         self._fill(positions, limits)
+        self._needed = {*map(folded, needed)}
+        self._apply_labels()
         self.ids = [text_of(cell) for cell in self.cells[folded(mapping.id)]]
+        self._blank_missing_codes()
+        self._warn_of_empty_columns()
+        for row, cell in enumerate(self.cells[folded(mapping.id)]):
+            if why_unknown(cell):
+                self.fault(
+                    row, mapping.id, f"'{self.ids[row][:60]}' is an error or a missing value. Fill in the id."
+                )
+        self.stop_on_faults()
 
     def _positions(self, needed: list[str], optional: list[str]) -> dict[str, int]:
         header = [*map(folded, self.table.header)]
@@ -76,7 +102,7 @@ class Columns:
         for count, (number, cells) in enumerate(self.table.rows, 1):
             cells += [None] * (width - len(cells))
             name = text_of(cells[id_at])
-            if not name and not any(map(text_of, cells)):
+            if (not name or isinstance(cells[id_at], Unknown)) and _is_blank(cells, id_at):
                 self.left_out["blank"] += 1
             elif cells[0] == "EOF" and not any(map(text_of, cells[1:])):
                 self.left_out["end-of-file mark"] += 1
@@ -92,6 +118,45 @@ class Columns:
                 raise bad_file(
                     f"A file holds at most {limits.max_patients} patients and {most} rows. Split it."
                 )
+
+    def _apply_labels(self) -> None:
+        for name in self.cells.keys() & self.table.labels.keys():
+            if cells := labelled(self.cells[name], self.table.labels[name], self.mapping, name):
+                self.cells[name] = cells
+                self.table.details[f"values of {self.names[name]}"] = "labels"
+
+    def _blank_missing_codes(self) -> None:
+        declared = self.mapping.missing_codes
+        if isinstance(declared, dict):
+            self._positions(list(declared), [])  # Refuses a column that the file lacks.
+        told = []
+        for name, cells in self.cells.items():
+            if not (codes := declared_missing(self.mapping, name)):
+                continue
+            found = {cell for cell in set(cells) if folded(cell) in codes and is_declarable(cell)}
+            if rows := [row for row, cell in enumerate(cells) if cell in found]:
+                self.cells[name] = [None if cell in found else cell for cell in cells]
+                told.append(f"{len(rows)} in {self.names[name]} ({some([self.ids[row] for row in rows])})")
+        if told:
+            message = f"Cells with one of the `missing_codes` were read as blank: {'; '.join(told)}."
+            self.table.warnings["missing_codes_read"] = message
+
+    def _warn_of_empty_columns(self) -> None:
+        empty = []
+        for name, cells in self.cells.items():
+            words = self._words(name)
+            if name in self._needed and all(is_missing(c) and folded(c) not in words for c in cells):
+                empty.append(self.names[name])
+        if empty:
+            self.table.warnings["empty_column"] = (
+                f"No row has a value in {listed(empty)}. Check that the export is whole, and that the mapping "
+                "names the right column."
+            )
+
+    def _words(self, name: str) -> set[str]:
+        """What is a value in this column even if it is spelt like a missing one."""
+        is_stratum = name in map(folded, self.mapping.strata)
+        return listed_values(self.mapping, name) | (LEVELS if is_stratum else set())
 
     def has(self, column: str | None) -> bool:
         return column is not None and folded(column) in self.cells
@@ -119,19 +184,29 @@ class Columns:
         """None for a missing value, and for one that is recorded as a fault."""
         cells = self.raw(column)
         parsed: dict[Cell, _Value | None] = {}
-        problems = {}
+        problems, words = {}, self._words(folded(column))
         for cell in dict.fromkeys(cells):
+            if why := why_unknown(cell):
+                parsed[cell] = None
+                if folded(column) in self._needed:  # The others only serve to check the file.
+                    problems[cell] = f"'{text_of(cell)[:60]}' {why}"
+                continue
             try:
-                parsed[cell] = None if is_missing(cell) else parse(cell)
+                parsed[cell] = None if is_missing(cell) and folded(cell) not in words else parse(cell)
             except Unreadable as error:
-                parsed[cell], problems[cell] = None, f"'{text_of(cell)[:60]}' {error}"
+                parsed[cell], problems[cell] = None, f"'{text_of(cell)[:60]}' {error}{advice_on_code(cell)}"
         for row, cell in enumerate(cells if problems else []):
             if cell in problems:
                 self.fault(row, column, problems[cell])
         return [parsed[cell] for cell in cells]
 
     def codes(self, column: str | None) -> list[str | None]:
-        return self.read(column, folded)
+        codes = self.read(column, folded)
+        if "na" not in codes or folded(column) not in map(folded, self.mapping.strata):
+            return codes
+        # Beside a patient's own level, NA is how R writes the blank of a repeating row.
+        own = {patient for patient, code in zip(self.ids, codes, strict=True) if code and code != "na"}
+        return [None if c == "na" and p in own else c for p, c in zip(self.ids, codes, strict=True)]
 
     def dates(self, column: str | None) -> list[date | None]:
         given, name = self.mapping.date_order, self.names.get(folded(column), "")

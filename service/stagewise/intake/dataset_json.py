@@ -40,10 +40,10 @@ def _rows(rows: Any, width: int) -> Iterator[Row]:
     for number, row in enumerate(rows, 1):
         if not isinstance(row, list) or len(row) != width:
             raise bad_file(f"This row is not a list of {width} values. Export the file again.", number)
-        yield number, [*map(_cell, row)]
+        yield number, [*map(json_cell, row)]
 
 
-def _cell(value: Any) -> Cell:
+def json_cell(value: Any) -> Cell:
     if value is None or (type(value) is float and math.isfinite(value)):
         return value
     return float(value) if type(value) is int and abs(value) < 2**53 else str(value)

@@ -42,8 +42,8 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
         if not _BINARY.search(text):
             return text.lstrip("\ufeff").rstrip("\x1a"), name
     raise bad_file(
-        f"This is damaged, or is not text in {' or '.join(candidates)}. Send CSV, TSV, xlsx, SAS XPT, sas7bdat or "
-        "JSON; for text in another encoding, give the mapping's `encoding`."
+        f"This is damaged, or is not text in {' or '.join(candidates)}. Send CSV, TSV, xlsx, SAS, Stata, SPSS, "
+        "Parquet or JSON; for text in another encoding, give the mapping's `encoding`."
     )
 
 

@@ -1,28 +1,29 @@
 """Recognising a file by its content."""
 
 import json
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from stagewise.compute.documents import read_json
 from stagewise.errors import TooLarge, within
+from stagewise.intake.archives import ZIP, unpack
 from stagewise.intake.dataset_json import is_dataset_json, read_dataset_json
 from stagewise.intake.delimited import ASSUMED, decode, read_delimited
+from stagewise.intake.json_rows import read_json_rows
 from stagewise.intake.native import read_native
+from stagewise.intake.other_formats import refuse_other_format, refuse_other_text
 from stagewise.intake.table import Table, bad_file
+from stagewise.intake.transport import read_transport
 from stagewise.schemas.mapping import FileMapping
 
 _NATIVE = {
-    b"PK\x03\x04": "xlsx",
-    b"HEADER RECORD*******LIB": "xpt",
-    bytes(12) + bytes.fromhex("c2ea8160b31411cf"): "sas7bdat",
-}
-_NOT_TAKEN = {
-    b"\xd0\xcf\x11\xe0": "This is an old or password-protected workbook. Save it as plain xlsx or CSV.",
-    b"\x1f\x8b": "This file is compressed with gzip. Unpack it first.",
-    b"**COMPRESSED**": "This is a SAS CPORT file. Export it with the XPORT engine, or as sas7bdat.",
-    b"%PDF": "This is a PDF. Send the data as CSV, xlsx, SAS or JSON.",
+    ZIP: "xlsx",
+    rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf": "sas7bdat",
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "stata",
+    rb"\$FL[23]": "spss",
+    rb"PAR1[\0-\x08\x0b\x0c\x0e-\x1f]": "parquet",
 }
 # What may stand beside the patients in our own JSON: it is then a saved request or conversion.
 _BESIDE_PATIENTS = {"patients", "design", "cutoffs", "report", "reason"}
@@ -35,17 +36,27 @@ def open_file(
     """A table, or the patients of our own JSON. `wanted` are column names that help to find the header."""
     if len(content) > limit:
         raise TooLarge("file-too-large", f"A file has at most {limit} bytes. Remove columns, or split it.")
-    for start, message in _NOT_TAKEN.items():
-        if content.startswith(start):
-            raise bad_file(message)
-    for start, form in _NATIVE.items():
-        if content.startswith(start):
+    content, packings = unpack(content, limit)
+    form = next((form for start, form in _NATIVE.items() if re.match(start, content)), None)
+    with ExitStack() as stack:
+        found: Table | list[Any]
+        if form:
             option = mapping.sheet if form == "xlsx" else mapping.encoding
-            with read_native(form, content, wanted, limit, option) as table:
-                yield table
-            return
+            found = stack.enter_context(read_native(form, content, wanted, limit, option))
+        elif content.startswith(b"HEADER RECORD*******LIB"):
+            found = read_transport(content, mapping.encoding)
+        else:
+            refuse_other_format(content)
+            found = _read_text(content, mapping, wanted, limit)
+        if packings and isinstance(found, Table):
+            found.details["unpacked from"] = ", ".join(packings)
+        yield found
+
+
+def _read_text(content: bytes, mapping: FileMapping, wanted: set[str], limit: int) -> Table | list[Any]:
     text, encoding = decode(content, mapping.encoding)
-    found = _read_json(text) if _looks_like_json(text) else read_delimited(text, wanted)
+    refuse_other_text(text)
+    found = _read_json(text, wanted, limit) if _looks_like_json(text) else read_delimited(text, wanted)
     if isinstance(found, Table):
         found.details["encoding"] = encoding
         if encoding == ASSUMED and not mapping.encoding:
@@ -53,7 +64,7 @@ def open_file(
                 "The text is not UTF-8, and was read as Windows-1252. If that is wrong, give `encoding`."
             )
             found.warnings["encoding_assumed"] = message
-    yield found
+    return found
 
 
 def _looks_like_json(text: str) -> bool:
@@ -61,20 +72,25 @@ def _looks_like_json(text: str) -> bool:
     return start.startswith(('{"', "[{", "{}", "[]"))
 
 
-def _read_json(text: str) -> Table | list[Any]:
+def _read_json(text: str, wanted: set[str], limit: int) -> Table | list[Any]:
     first, _, rest = text.strip().replace("\r", "\n").partition("\n")
-    has_lines = rest.lstrip().startswith("[") and first.rstrip().endswith("}")
-    if has_lines and is_dataset_json(top := _document(first)):
-        lines = [line for line in rest.split("\n") if line.strip()]
-        return read_dataset_json(top, [_read_line(line, number) for number, line in enumerate(lines, 1)])
-    document = _document(text)
+    if first.startswith("{") and first.rstrip().endswith("}") and rest.lstrip().startswith(("[", "{")):
+        top, lines = _document(first), [line for line in rest.split("\n") if line.strip()]
+        if is_dataset_json(top):
+            return read_dataset_json(top, [_read_line(line, number) for number, line in enumerate(lines, 1)])
+        document: Any = [top, *(_read_line(line, number) for number, line in enumerate(lines, 2))]
+    else:
+        document = _document(text)
     if is_dataset_json(document):
         return read_dataset_json(document)
-    if isinstance(document, dict) and document.keys() <= _BESIDE_PATIENTS:
-        document = document.get("patients")
-    if not isinstance(document, list):
-        raise bad_file('This JSON is neither Dataset-JSON nor of the form {"patients": [...]}.')
-    return document
+    if isinstance(document, list):
+        return read_json_rows(document, wanted, limit) or document
+    if document.keys() <= _BESIDE_PATIENTS and isinstance(patients := document.get("patients"), list):
+        return patients
+    raise bad_file(
+        'This JSON is neither Dataset-JSON, an array of rows, nor of the form {"patients": [...]}. From pandas, '
+        'write it with to_json(orient="records", date_format="iso").'
+    )
 
 
 def _document(text: str) -> Any:

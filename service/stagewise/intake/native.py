@@ -1,4 +1,4 @@
-"""SAS files and workbooks. Their readers are native code, so each runs in a process that may safely crash."""
+"""Formats whose readers are native code, so that each runs in a process that may safely crash."""
 
 import json
 import os
@@ -10,8 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from stagewise.errors import TooLarge
-from stagewise.intake.table import Table, bad_file, table_below_title
+from stagewise.intake.date_formats import date_reader
+from stagewise.intake.table import (
+    Row,
+    Table,
+    Unknown,
+    bad_file,
+    folded,
+    table_below_title,
+    too_large_unpacked,
+)
 
 _SECONDS = 120
 _readers = threading.BoundedSemaphore(2)
@@ -21,7 +29,7 @@ _readers = threading.BoundedSemaphore(2)
 def read_native(
     form: str, content: bytes, wanted: set[str], limit: int, option: str | None
 ) -> Iterator[Table]:
-    """`option` is a workbook's sheet, or a SAS file's encoding."""
+    """`option` is a workbook's sheet, or another file's encoding."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in"), Path(folder, "out")
         source.write_bytes(content)
@@ -34,7 +42,6 @@ def read_native(
             str(source),
             str(target),
             str(limit),
-            option or "",
         ]
         environment = {
             name: value for name, value in os.environ.items() if not name.startswith(("STAGEWISE", "PG"))
@@ -43,6 +50,7 @@ def read_native(
             with _readers:
                 ended = subprocess.run(
                     command,
+                    input=json.dumps({"option": option or "", "wanted": sorted(wanted)}).encode(),
                     capture_output=True,
                     timeout=_SECONDS,
                     env=environment | {"OPENBLAS_NUM_THREADS": "1"},
@@ -51,16 +59,28 @@ def read_native(
         except (subprocess.TimeoutExpired, ValueError):
             answer = {}
         if answer.get("too_large"):
-            raise TooLarge(
-                "file-too-large", f"Unpacked, the file is over {limit} bytes. Remove columns, or send CSV."
-            )
+            raise too_large_unpacked(limit)
         if "details" not in answer:
             raise bad_file(
                 answer.get("refusal") or f"This {form} file is damaged, or too large. Export it again."
             )
         with target.open(encoding="utf-8") as lines:
-            rows = enumerate(map(json.loads, lines), 1 if form == "xlsx" else 0)
+            decoder = json.JSONDecoder(object_hook=lambda cell: Unknown(**cell))
+            rows = enumerate(map(decoder.decode, lines), 1 if form == "xlsx" else 0)
             if form == "xlsx":
                 yield table_below_title(form, rows, wanted, answer["details"])
-            else:
-                yield Table(form, next(rows)[1], rows, answer["details"], sas_dates=True)
+                return
+            labels = {
+                folded(name): {folded(code): label for code, label in pairs}
+                for name, pairs in answer.get("labels", {}).items()
+            }
+            header, dated = next(rows)[1], _with_dates(form, rows, answer.get("displays", []))
+            yield Table(form, header, dated, answer["details"], form in ("sas7bdat", "stata"), labels=labels)
+
+
+def _with_dates(form: str, rows: Iterator[Row], displays: list[str]) -> Iterator[Row]:
+    readers = [(i, read) for i, display in enumerate(displays) if (read := date_reader(form, display))]
+    for number, cells in rows:
+        for i, read in readers:
+            cells[i] = read(cells[i])
+        yield number, cells

@@ -1,27 +1,35 @@
 """The program that `native` starts: it writes a file's rows as lines of JSON, and prints how that went.
 
-It imports nothing of Stagewise, so that it starts quickly under a tight memory limit.
+It imports nothing of Stagewise, so that it starts quickly under a tight memory limit. A cell that is not
+blank and gives no value is written as an object, which becomes a `table.Unknown`.
 """
 
 import datetime
+import decimal
+import io
 import json
 import math
 import re
 import sys
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 _MEMORY_PER_BYTE, _LEAST_MEMORY = 24, 1 << 30
-# A formula's error, or a formula that was never calculated (an empty text result is marked t="str").
-_ERROR_CELL = re.compile(
-    rb'<c r="([A-Z]+\d+)"(?:[^<>]* t="e"|(?![^<>]* t="str")[^<>]*><f[^<>]*(?:/>|>[^<>]*</f>)(?:<v ?/>|<v></v>)?</c>)'
-)
-_CARD = 80
+_HEADER_WITHIN = 50
+# A sheet without any of these has no formula and no error, and need not be parsed here.
+_SUSPECT = re.compile(rb"""[<:]f[\s/>]|["']e["']|&#""")
+# The program that wrote the workbook asks for it to be calculated, so a stored 0 may only hold a place.
+_STALE = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)|calcCompleted\s*=\s*["'](0|false)""")
+# Characters for private use, which carry a cell's kind through the workbook's reader.
+_MARK = "\ue000\uf8ff"
 
-Rows = tuple[Iterable[Sequence[Any]], dict[str, str]]
+Rows = tuple[Iterable[Sequence[Any]], dict[str, Any]]
 
 
 class Refused(Exception):
@@ -32,74 +40,205 @@ class Oversized(Exception):
     pass
 
 
-def workbook(path: Path, limit: int, sheet: str) -> Rows:
-    from python_calamine import CalamineWorkbook
+@dataclass(slots=True)
+class _SheetCell:
+    tag: str
+    place: str
+    type: str
+    start: int
+    end: int = 0
+    formula: str | None = None
+    value: str | None = None
 
-    with zipfile.ZipFile(path) as archive:
+    @property
+    def column(self) -> str:
+        return self.place.rstrip("0123456789")
+
+
+def _formulas_and_errors(sheet: bytes) -> list[_SheetCell]:
+    parser, found = expat.ParserCreate(), []
+    cell: _SheetCell | None = None
+    text: list[str] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal cell
+        text.clear()
+        if tag.rpartition(":")[2] == "c":
+            cell = _SheetCell(tag, attributes.get("r", ""), attributes.get("t", "n"), parser.CurrentByteIndex)
+
+    def end(tag: str) -> None:
+        nonlocal cell
+        name = tag.rpartition(":")[2]
+        if cell and name == "f":
+            cell.formula = "".join(text)
+        elif cell and name in ("v", "t"):
+            cell.value = "".join(text).strip()
+        elif cell and name == "c":
+            if cell.type == "e" or cell.formula is not None:
+                opened = sheet.index(b">", cell.start) + 1
+                is_empty = sheet[opened - 2 : opened] == b"/>"
+                cell.end = opened if is_empty else sheet.index(b">", parser.CurrentByteIndex) + 1
+                found.append(cell)
+            cell = None
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = (
+        start,
+        end,
+        text.append,
+    )
+    parser.Parse(sheet, True)
+    return found
+
+
+def _marked(sheet: bytes, stale: bool) -> bytes:
+    """Errors and uncalculated formulas become marked text: the reader would give a blank or 0 for them."""
+    cells = _formulas_and_errors(sheet)
+    calculated = {cell.column for cell in cells if cell.type != "e" and cell.value not in (None, "", "0")}
+    parts, done = [], 0
+    for cell in cells:
+        is_blank = cell.value is None or (cell.value == "" and cell.type not in ("str", "inlineStr"))
+        if cell.type == "e":
+            text = f"error {cell.value or '#ERROR'}"
+        elif is_blank or (stale and cell.value in ("", "0") and cell.column not in calculated):
+            text = "uncalculated =..."
+        else:
+            continue
+        prefix, place = cell.tag[:-1], f' r="{cell.place}"' if cell.place.isalnum() else ""
+        text = "".join(f"&#{ord(letter)};" for letter in _MARK + text[:60])
+        inline = f"<{prefix}is><{prefix}t>{text}</{prefix}t></{prefix}is>"
+        parts += [
+            sheet[done : cell.start],
+            f'<{cell.tag}{place} t="inlineStr">{inline}</{cell.tag}>'.encode(),
+        ]
+        done = cell.end
+    return b"".join([*parts, sheet[done:]])
+
+
+def _unmarked(value: Any) -> Any:
+    if type(value) is not str or not value.startswith(_MARK):
+        return value
+    kind, _, text = value.removeprefix(_MARK).partition(" ")
+    return {"text": text, "kind": "error" if kind == "error" else "uncalculated"}
+
+
+def workbook(path: Path, limit: int, sheet: str, wanted: set[str]) -> Rows:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+    with zipfile.ZipFile(path) as archive, zipfile.ZipFile(copy := io.BytesIO(), "w") as marked:
         if sum(member.file_size for member in archive.infolist()) > limit:
             raise Oversized
-        if "xl/workbook.xml" not in archive.namelist():
-            raise Refused("This is a zip archive, not an xlsx workbook. Unpack it and send the file inside.")
+        parts = {}
         for member in archive.infolist():
             # Reading stops at the declared size, and fails if that was false.
-            with archive.open(member) as part:
-                error = _ERROR_CELL.search(part.read(member.file_size + 1))
-            if error:  # The reader would give a blank, which could pass for "no event".
-                raise Refused(
-                    f"Cell {error[1].decode()} holds a formula error or an uncalculated formula. Correct it."
-                )
-    with path.open("rb") as file:
-        book = CalamineWorkbook.from_filelike(file)
-    names = [name for name in book.sheet_names if not sheet or name.strip().casefold() == sheet.casefold()]
-    filled = [name for name in names if book.get_sheet_by_name(name).height] if len(names) > 1 else names
-    if len(filled) != 1:
-        raise Refused(
-            f"Name one sheet in the mapping's `sheet`. The workbook has: {', '.join(book.sheet_names)}."
-        )
-    return book.get_sheet_by_name(filled[0]).to_python(skip_empty_area=False), {"sheet": filled[0]}
+            with archive.open(member) as file:
+                parts[member.filename] = file.read(member.file_size + 1)
+        stale = bool(_STALE.search(parts["xl/workbook.xml"]))
+        while parts:
+            name, part = parts.popitem()
+            is_sheet = re.search(rb"<([\w.-]+:)?sheetData[\s>]", part)
+            marked.writestr(name, _marked(part, stale) if is_sheet and _SUSPECT.search(part) else part)
+    copy.seek(0)
+    book = CalamineWorkbook.from_filelike(copy)
+    every = [found.name for found in book.sheets_metadata if found.typ == SheetTypeEnum.WorkSheet]
+    names = [name for name in every if not sheet or name.strip().casefold() == sheet.strip().casefold()]
+    if len(names) > 1:
+        names = _sheets_of_data(book, names, wanted)
+    if len(names) != 1:
+        raise Refused(f"Name one sheet in the mapping's `sheet`. The workbook has: {', '.join(every)}.")
+    rows = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
+    return ([*map(_unmarked, row)] for row in rows), {"details": {"sheet": names[0]}}
 
 
-def sas(form: str, path: Path, limit: int, encoding: str) -> Rows:
+def _sheets_of_data(book: Any, names: list[str], wanted: set[str]) -> list[str]:
+    """Those with most of the wanted names in a row that has rows below it; else all tables; else all with cells."""
+    headed, tables, filled = [], [], []
+    for name in names:
+        top = book.get_sheet_by_name(name).to_python(nrows=2 * _HEADER_WITHIN)
+        rows = [{" ".join(str(cell).split()).casefold() for cell in row} - {""} for row in top]
+        if rows := [row for row in rows if row]:
+            filled.append(name)
+        if sum(len(row) > 1 for row in rows) > 1:
+            tables.append(name)
+        if any(2 * len(row & wanted) > len(wanted) for row in rows[:-1]):
+            headed.append(name)
+    return headed or tables or filled
+
+
+def statistical(form: str, path: Path, limit: int, encoding: str) -> Rows:
+    """SAS, Stata and SPSS. Dates stay numbers, since the library knows only some of their formats."""
     import pyreadstat
 
-    read: Any = pyreadstat.read_xport if form == "xpt" else pyreadstat.read_sas7bdat
-    _, declared = read(path, metadataonly=True, output_format="dict", encoding=encoding or "windows-1252")
+    read: Any = getattr(
+        pyreadstat, {"sas7bdat": "read_sas7bdat", "stata": "read_dta", "spss": "read_sav"}[form]
+    )
+    _, declared = read(path, metadataonly=True, output_format="dict", encoding=encoding or "iso-8859-1")
     if (declared.number_rows or 0) * declared.number_columns > limit:
         raise Oversized
-    if form == "xpt":
-        _check_transport(path.read_bytes(), sum(declared.variable_storage_width.values()))
+    options = {"output_format": "dict", "user_missing": True, "disable_datetime_conversion": True}
     try:
-        columns, found = read(path, output_format="dict", encoding=encoding or None)
-    except (UnicodeDecodeError, pyreadstat.ReadstatError):
-        if encoding or form != "xpt":
-            raise
-        encoding = "windows-1252"  # A transport file does not say.
-        columns, found = read(path, output_format="dict", encoding=encoding)
-    if form == "sas7bdat" and any(len(values) != declared.number_rows for values in columns.values()):
+        columns, found = read(path, encoding=encoding or None, **options)
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if isinstance(error, UnicodeDecodeError) or re.search("encoding|character set", str(error)):
+            raise Refused(
+                "The file's text is not in the encoding that was stated. Give the right one as the mapping's "
+                "`encoding`, such as utf-8 or windows-1252."
+            ) from None
+        raise
+    if (declared.number_rows or 0) > min(map(len, columns.values())):
         raise Refused("The file has fewer rows than it declares, so it was cut off. Export it again.")
-    rows = [list(columns), *zip(*columns.values(), strict=True)]
-    return rows, {"encoding": (encoding or found.file_encoding or "utf-8").lower()}
+    cells = [
+        _with_missing(values, found.readstat_variable_types[name] != "string", found.missing_ranges.get(name))
+        for name, values in columns.items()
+    ]
+    return chain([list(columns)], zip(*cells, strict=True)), {
+        "details": {"encoding": (encoding or found.file_encoding or "utf-8").lower()},
+        "displays": [found.original_variable_types.get(name) or "" for name in columns],
+        "labels": {
+            name: [[_cell(code), str(label)] for code, label in labels.items()]
+            for name, labels in found.variable_value_labels.items()
+        },
+    }
 
 
-def _check_transport(content: bytes, row_size: int) -> None:
-    """The format has no count of rows, so a file that was cut off shows only by how it ends."""
-    if content.count(b"HEADER RECORD*******MEMB") > 1:
-        raise Refused("The transport file holds several datasets. Export the one alone.")
-    data = content.index(b"HEADER RECORD*******OBS") + _CARD
-    rest = (len(content) - data) % row_size
-    if len(content) % _CARD or content[len(content) - rest :].strip(b" "):
-        raise Refused("The transport file ends within a row, so it was cut off or changed. Export it again.")
+def _with_missing(values: Iterable[Any], numeric: bool, ranges: list[dict[str, Any]] | None) -> Iterator[Any]:
+    """A letter among numbers is SAS's .A or Stata's .a; SPSS declares ranges of ordinary values."""
+    for value in values:
+        if numeric and isinstance(value, str):
+            yield {"text": f".{value}", "kind": "special"}
+        elif ranges and value not in (None, "") and any(r["lo"] <= value <= r["hi"] for r in ranges):
+            yield {"text": f"{value:.15g}" if numeric else value, "kind": "user"}
+        else:
+            yield value
 
 
-def _cell(value: Any) -> str | float | None:
+def parquet(path: Path) -> Rows:
+    from arro3.io import read_parquet
+
+    batches = read_parquet(path)
+    rows = (row for batch in batches for row in zip(*map(_arrow_values, batch.columns), strict=True))
+    return chain([batches.schema.names], rows), {"details": {}}
+
+
+def _arrow_values(column: Any) -> list[Any]:
+    from arro3.core import DataType
+
+    with suppress(NotImplementedError, TypeError, ValueError, OverflowError):
+        if not DataType.is_nested(column.type):
+            return list(column.to_pylist())
+    return [{"text": "...", "kind": "unsupported"}] * len(column)
+
+
+def _cell(value: Any) -> Any:
+    if value is None or isinstance(value, str | dict):
+        return value
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value) if math.isfinite(value) else None
-    return None if value is None else str(value)
+    if type(value) is float or (type(value) in (int, decimal.Decimal) and abs(value) < 2**53):
+        return float(value) if math.isfinite(value) else None if math.isnan(value) else str(value)
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
-def main(form: str, source: str, target: str, size: str, option: str) -> dict[str, Any]:
+def main(form: str, source: str, target: str, size: str, option: str, wanted: list[str]) -> dict[str, Any]:
     limit = int(size)
     with suppress(ImportError, ValueError, OSError):  # Not every system can limit memory.
         import resource
@@ -107,11 +246,12 @@ def main(form: str, source: str, target: str, size: str, option: str) -> dict[st
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_AS, (max(limit * _MEMORY_PER_BYTE, _LEAST_MEMORY),) * 2)
     try:
-        rows, details = (
-            workbook(Path(source), limit, option)
-            if form == "xlsx"
-            else sas(form, Path(source), limit, option)
-        )
+        if form == "xlsx":
+            rows, answer = workbook(Path(source), limit, option, set(wanted))
+        elif form == "parquet":
+            rows, answer = parquet(Path(source))
+        else:
+            rows, answer = statistical(form, Path(source), limit, option)
         written = 0
         with Path(target).open("w", encoding="utf-8") as lines:
             for row in rows:
@@ -124,8 +264,9 @@ def main(form: str, source: str, target: str, size: str, option: str) -> dict[st
         return {"refusal": str(refusal)}
     except (Oversized, MemoryError):
         return {"too_large": True}
-    return {"details": details}
+    return answer
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(*sys.argv[1:])))
+    form, source, target, size = sys.argv[1:]
+    print(json.dumps(main(form, source, target, size, **json.load(sys.stdin))))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from stagewise.errors import Fault, InvalidInput
+from stagewise.errors import Fault, InvalidInput, TooLarge
 from stagewise.warning_codes import WarningCode
 
 Cell = str | float | None
@@ -12,6 +12,23 @@ Row = tuple[int, list[Cell]]
 
 # A title and notes may fill this many rows above the header.
 HEADER_WITHIN = 50
+
+
+class Unknown(str):
+    """A cell that is not blank and gives no value, such as SAS's .U. `kind` says why; see `missing`."""
+
+    kind: str
+
+    def __new__(cls, text: str, kind: str) -> "Unknown":
+        cell = super().__new__(cls, text)
+        cell.kind = kind
+        return cell
+
+
+def too_large_unpacked(limit: int) -> TooLarge:
+    return TooLarge(
+        "file-too-large", f"Unpacked, the file is over {limit} bytes. Remove columns, or send CSV."
+    )
 
 
 def bad_file(message: str, row: int | None = None, column: str | None = None) -> InvalidInput:
@@ -42,6 +59,8 @@ class Table:
     details: dict[str, str] = field(default_factory=dict)
     sas_dates: bool = False
     warnings: dict[WarningCode, str] = field(default_factory=dict)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """Stata's and SPSS's value labels, by folded column and code."""
 
 
 def header_position(rows: list[Row], wanted: set[str]) -> tuple[int, tuple[int, int]]:

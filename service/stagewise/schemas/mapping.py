@@ -78,6 +78,8 @@ class FileMapping(Payload):
     stop: Name | None = None
     unit: TimeUnit | None = None
     """Of the file's times. It is never guessed."""
+    missing_codes: Codes | dict[Name, Codes] = []
+    """Codes that are read as blank, such as NASK or SAS's .U: one list for all columns, or a list for each."""
     date_order: DateOrder | None = None
     decimal: Literal[".", ","] | None = None
     encoding: Name | None = None
