@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable
 
 from stagewise.compute.cautions import some
+from stagewise.errors import InvalidInput
 from stagewise.intake.other_formats import refuse_other_package
 from stagewise.intake.table import bad_file, too_large_unpacked
 
@@ -27,6 +28,8 @@ def unpack(content: bytes, limit: int) -> tuple[bytes, list[str]]:
         _, name, read = found
         try:
             inside = read(content, limit + 1)
+        except InvalidInput:
+            raise
         except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
             if content.startswith(b"x^"):  # Text may start as zlib does.
                 break
