@@ -14,7 +14,15 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from stagewise.schemas.status import Released, Status
-from stagewise.schemas.trials import Allocated, Imported, RecordedStage, Trial, Written, WrittenPatient
+from stagewise.schemas.trials import (
+    Allocated,
+    AllocationsImported,
+    Imported,
+    RecordedStage,
+    Trial,
+    Written,
+    WrittenPatient,
+)
 
 Body = BaseModel | Mapping[str, Any]
 _Result = TypeVar("_Result", bound=BaseModel)
@@ -31,6 +39,11 @@ class ApiError(Exception):
         is_problem = response.headers.get("content-type") == "application/problem+json"
         self.problem: dict[str, Any] = response.json() if is_problem else {}
         super().__init__(f"{self.status}: {self.problem.get('detail', response.reason_phrase)}")
+
+
+def _form(mapping: Body | None, dry_run: bool, reason: str | None) -> dict[str, str]:
+    fields = {"mapping": json.dumps(to_jsonable_python(mapping)) if mapping else None, "reason": reason}
+    return {"dry_run": json.dumps(dry_run)} | {name: text for name, text in fields.items() if text}
 
 
 class Client:
@@ -114,12 +127,32 @@ class Client:
         return self._post(Allocated, f"/trials/{trial_id}/allocations", {"allocations": allocations})
 
     def import_file(
-        self, trial_id: str, content: bytes, mapping: Body | None = None, *, dry_run: bool = False
+        self,
+        trial_id: str,
+        content: bytes,
+        mapping: Body | None = None,
+        *,
+        dry_run: bool = False,
+        adsl: bytes | None = None,
+        reason: str | None = None,
     ) -> Imported:
-        data = {"dry_run": json.dumps(dry_run)} | (
-            {"mapping": json.dumps(to_jsonable_python(mapping))} if mapping else {}
+        """A refusal's `problem["mapping"]`, where there is one, can be given as `mapping` once it is checked."""
+        files = {"file": content} | ({} if adsl is None else {"adsl": adsl})
+        return self._post(
+            Imported, f"/trials/{trial_id}/imports", None, data=_form(mapping, dry_run, reason), files=files
         )
-        return self._post(Imported, f"/trials/{trial_id}/imports", None, data=data, files={"file": content})
+
+    def import_allocations(
+        self,
+        trial_id: str,
+        content: bytes,
+        mapping: Body | None = None,
+        *,
+        dry_run: bool = False,
+        reason: str | None = None,
+    ) -> AllocationsImported:
+        path, data = f"/trials/{trial_id}/allocations/imports", _form(mapping, dry_run, reason)
+        return self._post(AllocationsImported, path, None, data=data, files={"file": content})
 
     def status(self, trial_id: str) -> Status:
         return Status.model_validate_json(self.request("GET", f"/trials/{trial_id}/status").content)

@@ -17,6 +17,22 @@ class Fault:
     column: str | None = None
     mend: Mapping[str, Any] | None = field(default=None, compare=False)
     """The part of a file's mapping, as JSON, that would mend it, such as `{"unit": "days"}`. See `mended`."""
+    redesign: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The same for the design, where no mapping can fit the file to it."""
+    guess: str | None = field(default=None, compare=False)
+    """What the mend assumes and the file cannot show, in a sentence for the user to check."""
+    count: int | None = None
+    rows: tuple[int, ...] | None = None
+    """For a cause that many rows share: how many, and the first of them."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Whole documents to try next, and what to know before using them."""
+
+    mapping: Mapping[str, Any]
+    design: Mapping[str, Any] | None
+    notes: Sequence[str]
 
 
 def mended(mapping: Mapping[str, Any], mend: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,8 +41,10 @@ def mended(mapping: Mapping[str, Any], mend: Mapping[str, Any]) -> dict[str, Any
     for name, value in mend.items():
         if value is None:
             merged.pop(name, None)
+        elif isinstance(value, Mapping) and isinstance(merged.get(name), Mapping):
+            merged[name] = {**merged[name], **value}
         else:
-            merged[name] = {**merged.get(name, {}), **value} if isinstance(value, Mapping) else value
+            merged[name] = value
     return merged
 
 
@@ -66,15 +84,13 @@ class TooMuchQueued(Refusal):
 
 
 class InvalidInput(Refusal, ValueError):
-    """`mapping` is a whole mapping to try next, where the faults of a file suggest one."""
-
     status = 422
 
-    def __init__(self, faults: Sequence[Fault], mapping: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, faults: Sequence[Fault], proposal: Proposal | None = None) -> None:
         more = f" There are {len(faults)} faults in all." if len(faults) > 1 else ""
         super().__init__("invalid-input", faults[0].message + more)
         self.faults = tuple(faults)
-        self.mapping = mapping
+        self.proposal = proposal
 
 
 def invalid(pointer: str, message: str, mend: Mapping[str, Any] | None = None) -> InvalidInput:
@@ -93,4 +109,13 @@ def within(pointer: str) -> Iterator[None]:
         yield
     except InvalidInput as error:
         faults = [f if f.pointer is None else replace(f, pointer=pointer + f.pointer) for f in error.faults]
-        raise InvalidInput(faults, error.mapping) from None
+        raise InvalidInput(faults, error.proposal) from None
+
+
+@contextmanager
+def gathering(faults: list[Fault]) -> Iterator[None]:
+    """Add a refusal's faults to the list and go on, so that independent checks are reported together."""
+    try:
+        yield
+    except InvalidInput as error:
+        faults += error.faults

@@ -18,6 +18,13 @@ WarningCode = Literal[
     "censored_after_death",  # An endpoint is censored after a final state
     "state_inferred",  # The endpoints fit more than one state
     "description_disagrees",  # EVNTDESC suggests the opposite of CNSR
+    "adsl_disagrees",  # A column differs between the main file and the ADSL
+    "adsl_filled_blanks",  # Blanks in a column of the main file were filled from the ADSL
+    "adsl_repeated_rows",  # The ADSL has the same row more than once
+    "adsl_unused",  # No column of the ADSL was used
+    "only_in_adsl",  # Subjects of the ADSL have no row in the main file
+    "not_in_adsl",  # Subjects of the main file have no row in the ADSL
+    "no_arm_column",  # No column of arms was found, so the patients cannot yet be analysed
     "no_arm",  # The mapping names a column of arms, and some patients have none
     # Patients
     "ambiguous_order",  # Transitions at one time fit the model in several orders

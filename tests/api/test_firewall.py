@@ -23,7 +23,8 @@ WHO_MAY = {
     "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation "
     "read_design_report",
     "statistician": "create_trial amend_trial record_stage record_adaptation",
-    "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file",
+    "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file "
+    "import_allocation_file",
     "statistician committee sponsor": "list_trials read_trial",
     "statistician committee sponsor feed": "read_status list_recommendations read_open_report",
     UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "

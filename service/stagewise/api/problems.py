@@ -26,6 +26,10 @@ class FaultDetail(Result):
     patient: str | None = None
     row: int | None = None
     column: str | None = None
+    count: int | None = None
+    """Where many rows of a file share the cause, their number."""
+    rows: list[int] | None = None
+    """The first of them."""
 
 
 class Problem(Result):
@@ -39,6 +43,10 @@ class Problem(Result):
     error_count: int | None = None
     mapping: dict[str, Any] | None = None
     """On a 422 about a file, a whole `FileMapping` to check and send with the next try."""
+    design: dict[str, Any] | None = None
+    """A whole `Design` to send with it, where no mapping fits the file to the one that was sent."""
+    notes: list[str] | None = None
+    """What the proposal assumes, and whether the file is read with it."""
 
 
 def problem(
@@ -65,8 +73,8 @@ def refusal_response(refusal: Refusal) -> Response:
         ]
         more["errors"] = [{name: value for name, value in f.items() if value is not None} for f in listed]
         more["error_count"] = len(refusal.faults)
-        if refusal.mapping is not None:
-            more["mapping"] = refusal.mapping
+        if refusal.proposal:
+            more |= {name: value for name, value in vars(refusal.proposal).items() if value is not None}
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "30"}}.get(refusal.status)
     return problem(refusal.status, refusal.code, refusal.message, headers, **more)
 

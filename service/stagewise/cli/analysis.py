@@ -36,33 +36,40 @@ def analyze(
     adaptation: Annotated[
         Path | None, typer.Option(help="JSON, as in POST /v1/analyses: with claims, if the plan was changed.")
     ] = None,
+    adsl: Annotated[
+        Path | None, typer.Option(help="A second file with a row for each subject, such as an ADSL.")
+    ] = None,
 ) -> None:
     """Analyse a file of patients."""
     from stagewise.cli.claims import print_claims
     from stagewise.compute.analysis import analysed
     from stagewise.compute.description import describe
-    from stagewise.compute.design import to_design
     from stagewise.compute.documents import parse
-    from stagewise.errors import Refusal, within
+    from stagewise.errors import Refusal
     from stagewise.intake.convert import convert
+    from stagewise.intake.documents import parse_documents
     from stagewise.schemas.analysis import AnalysisRequest
-    from stagewise.schemas.design import Design
-    from stagewise.schemas.mapping import FileAnalysis, FileMapping
+    from stagewise.schemas.mapping import FileAnalysis
 
     with plain_errors():
         limits = read_settings()
-        inputs = design, file, mapping, adaptation
+        inputs = design, file, mapping, adaptation, adsl
         if report and any(read and report.resolve() == read.resolve() for read in inputs):
             raise Refusal("unwritable-file", f"{report} is an input. Give the report a name of its own.")
         document = read_document(design, limits)
         trial = document if isinstance(document, dict) and "design" in document else {"design": document}
-        with within("/design"):
-            protocol = parse(Design, trial["design"])
         given = read_document(mapping, limits) if mapping else None
-        with within("/mapping"):
-            mappings = [None if m is None else parse(FileMapping, m) for m in (given, trial.get("mapping"))]
-        test = to_design(protocol, limits).test
-        found = convert(read_bytes(file, limits.max_body_bytes), test, protocol.time_unit, limits, *mappings)
+        protocol, test, mappings = parse_documents(trial["design"], [given, trial.get("mapping")], limits)
+        found = convert(
+            read_bytes(file, limits.max_body_bytes),
+            test,
+            protocol.time_unit,
+            limits,
+            *mappings,
+            adsl=read_bytes(adsl, limits.max_body_bytes) if adsl else None,
+            design=protocol,
+            arms="needed",
+        )
         cutoffs = [_moment(text) for text in cutoff] if cutoff else trial.get("cutoffs")
         change = read_document(adaptation, limits) if adaptation else trial.get("adaptation")
         # What was known at the document's looks says nothing of other cut-offs.
@@ -124,6 +131,10 @@ def _print_reading(report: "FileReport") -> None:
     )
     hidden = report.unknown_state
     typer.echo(f"Read as {report.format}, layout {report.layout}{how}")
+    if report.adsl:
+        typer.echo(
+            f"Joined an ADSL of {report.adsl.subjects} subjects, for: {', '.join(report.adsl.columns) or 'nothing'}"
+        )
     typer.echo(f"{report.rows_read} rows{left_out}. {report.patients} patients; events: {events}")
     typer.echo(
         f"{report.same_day_events} with same-day events; {hidden.patients} with an unknown state before their last "

@@ -14,7 +14,7 @@ from rich.progress import Progress
 from rich.table import Column, Table
 from rich.text import Text
 
-from stagewise.errors import Fault, InvalidInput, Refusal
+from stagewise.errors import Fault, InvalidInput, Proposal, Refusal
 from stagewise.settings import Limits, Settings
 
 if TYPE_CHECKING:
@@ -34,13 +34,20 @@ def plain_errors() -> Iterator[None]:
             typer.echo(f"Error{_place(fault)}: {fault.message}", err=True)
         if len(error.faults) > 100:
             typer.echo(f"There are {len(error.faults)} faults in all.", err=True)
-        if error.mapping is not None:
-            typer.echo("Check this mapping, save it to a file, and give that as --mapping:", err=True)
-            typer.echo(json.dumps(error.mapping), err=True)
+        if error.proposal:
+            _print_proposal(error.proposal)
         raise typer.Exit(REFUSED) from None
     except Refusal as error:
         typer.echo(f"Error: {error.message}", err=True)
         raise typer.Exit(REFUSED) from None
+
+
+def _print_proposal(proposal: Proposal) -> None:
+    lines = ["", *(f"Note: {note}" for note in proposal.notes)]
+    if proposal.design:
+        lines += ["Use this design:", json.dumps(proposal.design)]
+    lines += ["Save this mapping to a file, and give that as --mapping:", json.dumps(proposal.mapping)]
+    typer.echo("\n".join(lines), err=True)
 
 
 def _place(fault: Fault) -> str:

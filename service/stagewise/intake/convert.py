@@ -2,35 +2,61 @@
 
 import hashlib
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import ValidationError
 
 from stagewise import stats
 from stagewise.compute.cautions import caution, cautions_about
+from stagewise.compute.design import to_design
 from stagewise.compute.documents import fault_from, parse
 from stagewise.compute.patients import Cohort, check_count, to_cohort
 from stagewise.compute.uncounted import reported_events, uncounted_warnings
-from stagewise.errors import Fault, InvalidInput, invalid, within
+from stagewise.errors import Fault, InvalidInput, gathering, invalid, within
 from stagewise.intake.assembly import WARNINGS, Assembler, Course
 from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
+from stagewise.intake.join import Adsl
 from stagewise.intake.layouts import read_facts, read_subjects
-from stagewise.intake.mappings import check_mapping, header_hints, named_columns, with_adtte_columns
-from stagewise.intake.proposal import with_proposal
+from stagewise.intake.mappings import (
+    check_columns,
+    check_mapping,
+    header_hints,
+    named_columns,
+    no_arm_column,
+    with_adtte_columns,
+)
+from stagewise.intake.proposal import way_forward
+from stagewise.intake.saved import SavedArms
 from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
 from stagewise.intake.subjects import Reader, Subject
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
+from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
 from stagewise.schemas.patients import Patient
 from stagewise.schemas.trials import PatientBatch
 from stagewise.settings import Limits
 from stagewise.stats.event_counts import pooled_events
 from stagewise.warning_codes import WarningCode
+
+# A file with no column of arms is refused, read with a warning, or read as the blinded file that it may be.
+ArmsAre = Literal["needed", "expected", "optional"]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """All that stays the same from one try of a mapping to the next."""
+
+    content: bytes
+    adsl: bytes | None
+    limits: Limits
+    saved: SavedArms
+    arms: ArmsAre
+    has_mapping: bool
 
 
 def convert(
@@ -40,24 +66,49 @@ def convert(
     limits: Limits,
     mapping: FileMapping | None = None,
     saved: FileMapping | None = None,
+    *,
+    adsl: bytes | None = None,
+    design: Design | None = None,
+    arms: ArmsAre = "optional",
+    blinded: bool = False,
 ) -> Conversion:
-    """`saved` is the trial's own mapping, used for a table when none is given."""
-    used = mapping or saved or FileMapping()
+    """`saved` is the trial's own mapping, used for a table when none is given. `adsl` is a second file to join
+    by subject. Give the `design` behind `test` if a refusal may propose another."""
+    request = _Request(content, adsl, limits, SavedArms(saved, blinded), arms, mapping is not None)
+    used = mapping or request.saved.without_arms()
+
+    def attempt(proposed: FileMapping, other: Design | None) -> str:
+        report = _convert(request, proposed, to_design(other, limits).test if other else test, unit).report
+        events = ", ".join(f"{count} {name}" for name, count in report.events.items())
+        return f"{report.patients} patients; events: {events}"
+
     try:
-        return _convert(content, test, unit, limits, used, mapping is not None)
+        return _convert(request, used, test, unit)
     except InvalidInput as error:
-        # A saved mapping's arms are not for every caller's eyes.
-        raise with_proposal(error, mapping or used.model_copy(update={"arms": {}})) from None
+        faults = error.faults
+    # Outside the handler, whose traceback would keep the first reading in memory.
+    raise way_forward(faults, used, design, attempt)
 
 
-def _convert(
-    content: bytes, test: stats.LogRank, unit: TimeUnit, limits: Limits, used: FileMapping, is_given: bool
-) -> Conversion:
+def _convert(request: _Request, mapping: FileMapping, test: stats.LogRank, unit: TimeUnit) -> Conversion:
+    content, limits, used = request.content, request.limits, request.saved.added_to(mapping)
     check_mapping(used, test.model)
+    if used.adsl and request.adsl is None:
+        raise invalid("/adsl", "The mapping has `adsl`, but no ADSL was sent. Send it, or remove that field.")
+    adsl = None if request.adsl is None else Adsl(request.adsl, used, limits)
     with open_file(content, used, header_hints(used), limits.max_body_bytes) as found:
         if isinstance(found, Table):
-            patients, cohort, reading = _from_table(found, used, test, unit, limits)
-        elif is_given:
+            try:
+                patients, cohort, reading = _from_table(
+                    adsl.onto(found) if adsl else found, used, test, unit, request, adsl
+                )
+            except InvalidInput as error:
+                raise InvalidInput(
+                    [*dict.fromkeys(map(adsl.placed, error.faults))] if adsl else error.faults
+                ) from None
+        elif adsl:
+            raise invalid("/adsl", "The file holds patients in Stagewise's own JSON. Send it with no ADSL.")
+        elif request.has_mapping:
             raise invalid(
                 "/mapping", "The file holds patients in Stagewise's own JSON. Send it with no mapping."
             )
@@ -77,13 +128,22 @@ def _convert(
 
 
 def _from_table(
-    table: Table, mapping: FileMapping, test: stats.LogRank, unit: TimeUnit, limits: Limits
+    table: Table,
+    mapping: FileMapping,
+    test: stats.LogRank,
+    unit: TimeUnit,
+    request: _Request,
+    adsl: Adsl | None,
 ) -> tuple[list[Patient], Cohort, dict[str, Any]]:
+    limits = request.limits
     optional = list(WITHDRAWN)
     if mapping.layout == "adtte":
         mapping = with_adtte_columns(mapping, table, test.model)
         optional += ["EVNTDESC", *SCREENING, *POPULATIONS, *(["AVALU"] if mapping.time else [])]
+    _check_header(table, mapping, request.arms)
     columns = Columns(table, mapping, named_columns(mapping), optional, limits)
+    joined = adsl.check(columns) if adsl else None
+    request.saved.check_codes(columns)
     reader = read_subjects(columns, test.model, unit, select_rows(columns, test))
     check_count(len(reader.subjects), limits, "/file")
     read_facts(reader)
@@ -103,7 +163,7 @@ def _from_table(
             if mapping.arm and patient.arm is None:
                 warned["no_arm"].append(name)
     try:
-        cohort = to_cohort(patients, test, unit, limits, need_arms=False)
+        cohort = to_cohort(patients, test, unit, limits, need_arms=request.arms == "needed")
     except InvalidInput as error:
         for fault in error.faults:
             _place(columns, fault, places)
@@ -117,6 +177,7 @@ def _from_table(
             "format": table.format,
             "details": table.details,
             "layout": mapping.layout,
+            "adsl": joined,
             "columns": list(columns.names.values()),
             "rows_read": len(columns.ids) + columns.left_out.total(),
             "rows_used": len(columns.ids),
@@ -124,6 +185,18 @@ def _from_table(
             "warnings": warnings + cautions_about(warned, WARNINGS),
         },
     )
+
+
+def _check_header(table: Table, mapping: FileMapping, arms: ArmsAre) -> None:
+    faults: list[Fault] = []
+    with gathering(faults):
+        check_columns(mapping, table)
+    if not mapping.arm and arms == "needed":
+        faults.append(no_arm_column(table))
+    elif not mapping.arm and arms == "expected":
+        table.warnings["no_arm_column"] = no_arm_column(table).message
+    if faults:
+        raise InvalidInput(faults)
 
 
 def _patient(reader: Reader, name: str, subject: Subject, course: Course) -> Patient | None:

@@ -4,6 +4,7 @@ import re
 
 from stagewise.compute.patients import unknown_arm
 from stagewise.errors import Fault, InvalidInput, escape, invalid
+from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import folded, text_of
 from stagewise.intake.values import is_missing
@@ -93,7 +94,11 @@ def _check_arms(columns: Columns, arms: dict[str, str | None], test: LogRank) ->
         )
         row = next(i for i, cell in enumerate(cells) if folded(cell) == unknown[0])
         column = columns.names[folded(columns.mapping.arm)]
-        raise InvalidInput([Fault(message, None, columns.ids[row][:200], columns.numbers[row], column)])
+        fault = Fault(message, None, columns.ids[row][:200], columns.numbers[row], column)
+        taken = [arms.get(code) for code in found]
+        raise InvalidInput(
+            [*columns.faults, guesses.with_arms(fault, [found[c] for c in unknown], taken, test.arms)]
+        )
 
 
 def _check_ids(columns: Columns) -> None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
-from stagewise.errors import invalid
+from stagewise.errors import Fault, InvalidInput
+from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import Cell, folded
 from stagewise.intake.values import Unreadable
@@ -120,10 +121,11 @@ class Reader:
 
         own = self.columns.read("AVALU" if column == self.mapping.time else None, parse)
         if not stated and not any(own):
-            self.columns.stop_on_faults()
-            raise invalid(
-                "/mapping/unit", f"The unit of '{column}' is not stated, and is never guessed. Give `unit`."
+            fault = Fault(
+                f"The unit of '{column}' is not stated, and is never guessed. Give `unit`.", "/mapping/unit"
             )
+            fault = guesses.with_unit(fault, column, self.columns.decimals(column))
+            raise InvalidInput([fault, *self.columns.faults])
         units = [unit or stated for unit in own]
         numbers, per_tick = self.columns.decimals(column), 1 if self.mapping.entry else DAYS[self.unit]
         self.require("AVALU", units, [number is not None for number in numbers])

@@ -1,13 +1,17 @@
 """Storing a converted file: all of it or none."""
 
+from typing import Any
+
 from stagewise.compute.cautions import cautions_about
+from stagewise.compute.patients import check_count
 from stagewise.errors import InvalidInput
+from stagewise.intake.allocations import AllocationFile
 from stagewise.intake.convert import without_positions
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.patients import plan_changes, store_changes
+from stagewise.registry.patients import allocate, plan_changes, store_changes
 from stagewise.registry.versions import present, stored_patients
 from stagewise.schemas.mapping import Conversion, FileMapping
-from stagewise.schemas.trials import Imported
+from stagewise.schemas.trials import AllocationBatch, AllocationsImported, Imported
 
 
 def import_patients(
@@ -18,6 +22,7 @@ def import_patients(
     mapping: FileMapping | None,
     reason: str | None,
     dry_run: bool,
+    adsl_name: str | None = None,
 ) -> Imported:
     try:
         changes = plan_changes(trial, conversion.patients)
@@ -31,11 +36,9 @@ def import_patients(
     message = "These new ids differ from stored ones only in zeros or letter case, and are other patients"
     summary.warnings.extend(cautions_about({"similar_id": alike}, {"similar_id": message}))
     if not dry_run:
-        details = {
-            "file": name,
-            "sha256": conversion.report.sha256,
-            "mapping": mapping and mapping.model_dump(mode="json", exclude_defaults=True),
-        }
+        details = _source(name, conversion.report.sha256, mapping)
+        if adsl := conversion.report.adsl:
+            details |= {"adsl_file": adsl_name, "adsl_sha256": adsl.sha256}
         store_changes(trial, changes, "file.imported", reason, details)
     return Imported(
         **dict(summary),
@@ -45,6 +48,36 @@ def import_patients(
         missing_from_file=lacking,
         report=conversion.report,
     )
+
+
+def import_allocations(
+    trial: OpenTrial,
+    found: AllocationFile,
+    *,
+    name: str,
+    mapping: FileMapping,
+    reason: str | None,
+    dry_run: bool,
+) -> AllocationsImported:
+    check_count(len(found.allocations), trial.settings, "/file")
+    warnings = found.report["warnings"]
+    if not trial.caller.blinded:
+        stored = stored_patients(trial, [new.id for new in found.allocations])
+        changed = [
+            new.id
+            for new in found.allocations
+            if new.id in stored and stored[new.id].arm not in (None, new.arm)
+        ]
+        message = "The arm differs from the stored one, and replaces it"
+        warnings = warnings + cautions_about({"arm_changed": changed}, {"arm_changed": message})
+    batch = AllocationBatch(allocations=found.allocations, reason=reason)
+    done = allocate(trial, batch, source=_source(name, found.report["sha256"], mapping), dry_run=dry_run)
+    return AllocationsImported(**dict(done), dry_run=dry_run, **found.report | {"warnings": warnings})
+
+
+def _source(name: str, sha256: str, mapping: FileMapping | None) -> dict[str, Any]:
+    used = mapping and mapping.model_dump(mode="json", exclude_defaults=True)
+    return {"file": name, "sha256": sha256, "mapping": used}
 
 
 def _without_padding(name: str) -> str:

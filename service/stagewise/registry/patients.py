@@ -200,7 +200,13 @@ def delete_patient(trial: OpenTrial, patient_id: str, reason: str, if_match: str
         )
 
 
-def allocate(trial: OpenTrial, batch: AllocationBatch) -> Allocated:
+def allocate(
+    trial: OpenTrial,
+    batch: AllocationBatch,
+    *,
+    source: Mapping[str, Any] | None = None,
+    dry_run: bool = False,
+) -> Allocated:
     check_count(len(batch.allocations), trial.settings, "/allocations")
     test, faults, seen = trial.design.test, [], set()
     for i, allocation in enumerate(batch.allocations):
@@ -218,8 +224,12 @@ def allocate(trial: OpenTrial, batch: AllocationBatch) -> Allocated:
         for new, old in pairs
         if new.arm != old.arm
     ]
-    if rows:
-        details = {**_arm_counts(rows), "patients": [row["patient_id"] for row in rows[:100]]}
+    if rows and not dry_run:
+        details = {
+            **_arm_counts(rows),
+            **(source or {}),
+            "patients": [row["patient_id"] for row in rows[:100]],
+        }
         trial.log("allocations.written", reason=batch.reason, details=details, evidence={AllocationRow: rows})
     return Allocated(
         received=len(pairs), awaiting_patient=[old.id for _, old in pairs if old.content is None]

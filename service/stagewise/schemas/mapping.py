@@ -33,6 +33,19 @@ class EventColumns(Payload):
     status: Name | None = None
 
 
+class AdslOptions(Payload):
+    """How a second file, with one row a subject, is read and joined."""
+
+    id: Name | None = None
+    """Its column of ids, if that is named otherwise than in the main file."""
+    prefer: Literal["file", "adsl"] | None = None
+    """Whose value counts where a column that is used differs between the files. Without it, that is refused."""
+    unmatched: Literal["leave_out", "keep"] | None = None
+    """What becomes of subjects that the ADSL lacks. Without it, they are refused."""
+    encoding: Name | None = None
+    sheet: Name | None = None
+
+
 class FileMapping(Payload):
     """Column names and codes are matched without regard to letter case or spaces at their ends."""
 
@@ -41,6 +54,9 @@ class FileMapping(Payload):
     arm: Name | None = None
     arms: dict[Name, Name | None] = {}
     """The file's arm codes to the design's arms; null leaves that arm out."""
+    saved_arms: bool = False
+    """In a trial, also use the `arms` of its saved mapping, which no refusal shows."""
+    adsl: AdslOptions | None = None
     strata: list[Name] = []
     keep: dict[Name, Codes] = {}
     """Keep only the rows in which each of these columns has one of these values."""
@@ -96,6 +112,17 @@ class HiddenByUnknownState(Result):
     `separate` only for endpoints of final states."""
 
 
+class AdslReport(Result):
+    sha256: str
+    format: str
+    details: dict[str, str]
+    subjects: int
+    columns: list[str]
+    """Those of its columns that were used."""
+    only_in_adsl: int
+    only_in_file: int
+
+
 class FileReport(Result):
     """Pooled over the arms. The rows read are those used plus those left out."""
 
@@ -119,6 +146,7 @@ class FileReport(Result):
     """Patients with several transitions at one time, which count as one jump."""
     unknown_state: HiddenByUnknownState
     warnings: list[Caution]
+    adsl: AdslReport | None = None
 
 
 class Conversion(Result):

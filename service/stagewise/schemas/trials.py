@@ -153,6 +153,15 @@ class Allocated(Result):
     """Ids with no patient yet. Their arms are kept, and apply once the patient arrives."""
 
 
+class AllocationsImported(Allocated):
+    dry_run: bool
+    sha256: str
+    columns: list[str]
+    rows_read: int
+    rows_left_out: dict[str, int]
+    warnings: list[Caution]
+
+
 class StageRequest(Payload):
     number: int = Field(strict=True, ge=1, le=1000)
     cutoff: Moment

@@ -1,29 +1,28 @@
 """Files: converting one, and importing one into a trial."""
 
 import json
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from fastapi import Form, Query, UploadFile
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 from starlette.datastructures import UploadFile as Upload
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, WRITERS, guarded_router, operation
 from stagewise.api.parameters import RunningTrialId
-from stagewise.compute.design import to_design
 from stagewise.compute.documents import parse, read_json
 from stagewise.errors import within
+from stagewise.intake.allocations import read_allocations
 from stagewise.intake.convert import convert
+from stagewise.intake.documents import parse_documents
+from stagewise.intake.saved import SavedArms
 from stagewise.registry import demo
-from stagewise.registry.imports import import_patients
+from stagewise.registry.imports import import_allocations, import_patients
 from stagewise.schemas.common import Payload, Reason
-from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping
-from stagewise.schemas.trials import Imported
+from stagewise.schemas.trials import AllocationsImported, Imported
 
 router = guarded_router("", "Files")
-
-_Model = TypeVar("_Model", bound=BaseModel)
 
 
 def _text(value: Any) -> Any:
@@ -39,6 +38,13 @@ class FileForm(Payload):
     """CSV, TSV, xlsx, SAS XPT, sas7bdat, Dataset-JSON or Stagewise's JSON. Try `examples/adtte.csv`."""
     mapping: JsonText | None = Field(None, examples=['{"layout": "adtte"}'])
     """A `FileMapping` as JSON. An ADTTE needs none."""
+    adsl: Annotated[UploadFile | None, BeforeValidator(lambda value: value or None)] = None
+    """A second table with one row a subject, such as an ADSL. Its columns are joined onto the file's."""
+
+    def adsl_content(self) -> bytes | None:
+        """A browser sends a file input that was left empty as a part with no name and no content."""
+        content = self.adsl.file.read() if self.adsl else None
+        return content if content or (self.adsl and self.adsl.filename) else None
 
 
 class ConversionForm(FileForm):
@@ -52,9 +58,28 @@ class ImportForm(FileForm):
     reason: Reason | None = Field(None, examples=["Weekly transfer"])
 
 
-def _document(model: type[_Model], text: str, name: str) -> _Model:
+class AllocationForm(Payload):
+    file: UploadFile
+    """A table with a column of ids and a column of arms, in any format that an import takes."""
+    mapping: JsonText | None = Field(None, examples=['{"id": "USUBJID"}'])
+    """`id`, `arm`, `arms` and `keep` as in a `FileMapping`. An ADSL needs none."""
+    dry_run: bool = Field(False, examples=[True])
+    """Check the file, and store nothing."""
+    reason: Reason | None = Field(None, examples=["Randomisation list"])
+
+
+def _json(text: str, name: str) -> Any:
     with within(f"/{name}"):
-        return parse(model, read_json(text))
+        return read_json(text)
+
+
+def _mapping(text: str | None) -> FileMapping | None:
+    with within("/mapping"):
+        return parse(FileMapping, read_json(text)) if text else None
+
+
+def _name(file: UploadFile) -> str:
+    return (file.filename or "")[:200]
 
 
 @router.post("/conversions", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 400))
@@ -62,10 +87,17 @@ def convert_file(
     form: Annotated[ConversionForm, Form(media_type="multipart/form-data")], call: Called
 ) -> Conversion:
     """Turn a file into patients for `POST /v1/analyses`, with a report on how it was read. Stores nothing."""
-    design = _document(Design, form.design, "design")
-    mapping = _document(FileMapping, form.mapping, "mapping") if form.mapping else None
+    given = _json(form.mapping, "mapping") if form.mapping else None
+    design, test, [mapping] = parse_documents(_json(form.design, "design"), [given], call.settings)
     return convert(
-        form.file.file.read(), to_design(design, call.settings).test, design.time_unit, call.settings, mapping
+        form.file.file.read(),
+        test,
+        design.time_unit,
+        call.settings,
+        mapping,
+        adsl=form.adsl_content(),
+        design=design,
+        arms="expected",
     )
 
 
@@ -81,11 +113,43 @@ def import_file(
     With no `mapping`, the trial's saved one is used, or the file is read as an ADTTE. The same file again changes
     nothing. Stored patients that the file lacks are listed and kept.
     """
-    mapping = _document(FileMapping, form.mapping, "mapping") if form.mapping else None
+    mapping, adsl = _mapping(form.mapping), form.adsl_content()
     with call.read(trial_id) as trial:
         test, unit, saved = trial.design.test, trial.protocol.design.time_unit, trial.protocol.mapping
     # Outside the trial's lock, since it is the slow part; the patients are checked again inside.
-    conversion = convert(form.file.file.read(), test, unit, call.settings, mapping, saved)
-    options: dict[str, Any] = {"name": (form.file.filename or "")[:200], "mapping": mapping or saved}
+    conversion = convert(
+        form.file.file.read(),
+        test,
+        unit,
+        call.settings,
+        mapping,
+        saved,
+        adsl=adsl,
+        blinded=call.caller.blinded,
+    )
+    options: dict[str, Any] = {"name": _name(form.file), "adsl_name": form.adsl and _name(form.adsl)}
+    options["mapping"] = SavedArms(saved).added_to(mapping) if mapping else saved
     options |= {"reason": form.reason, "dry_run": dry_run or form.dry_run}
     return call.change(trial_id, lambda trial: import_patients(trial, conversion, **options))
+
+
+@router.post("/trials/{trial_id}/allocations/imports", **operation(WRITERS, 400, stores=True))
+def import_allocation_file(
+    trial_id: RunningTrialId,
+    form: Annotated[AllocationForm, Form(media_type="multipart/form-data")],
+    call: Called,
+    dry_run: Annotated[bool, Query(description="The same as the form's field.")] = False,
+) -> AllocationsImported:
+    """Set patients' arms from a file: all of them or none.
+
+    With no `mapping`, the `arms` of the trial's saved one are used. The answer names no arm, and a blinded key's
+    does not depend on the stored ones.
+    """
+    given = _mapping(form.mapping)
+    with call.read(trial_id) as trial:
+        test, saved = trial.design.test, SavedArms(trial.protocol.mapping, call.caller.blinded)
+    mapping = given or FileMapping(saved_arms=saved.without_arms().saved_arms)
+    found = read_allocations(form.file.file.read(), test, call.settings, mapping, saved)
+    options: dict[str, Any] = {"name": _name(form.file), "mapping": saved.added_to(mapping)}
+    options |= {"reason": form.reason, "dry_run": dry_run or form.dry_run}
+    return call.change(trial_id, lambda trial: import_allocations(trial, found, **options))

@@ -1,10 +1,12 @@
 """CDISC's ADTTE: one row for each subject and endpoint."""
 
 from stagewise.compute.cautions import some
+from stagewise.errors import Fault, InvalidInput
+from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.statuses import is_event_by_cnsr
 from stagewise.intake.subjects import Fact, Reader, Targets, targets_by_code
-from stagewise.intake.table import bad_file, folded, text_of
+from stagewise.intake.table import folded, text_of
 from stagewise.stats import Model
 
 
@@ -12,10 +14,12 @@ def select_targets(columns: Columns, model: Model) -> Targets:
     kind, targets = columns.mapping.kind, targets_by_code(columns, model.endpoints)
     found = sorted({text_of(cell) for cell in set(columns.raw(kind))})
     if absent := [e for e in model.endpoints if e not in {targets.get(folded(code)) for code in found}]:
-        raise bad_file(
+        message = (
             f"No row has the parameter {', '.join(absent)}; the file has: {listed(found)}. Name the design's "
-            "endpoints after the parameters, or match them in the mapping's `codes`.",
-            column=kind,
+            "endpoints after the parameters, or match them in the mapping's `codes`."
+        )
+        raise InvalidInput(
+            [guesses.with_parameters(Fault(message, "/file", column=kind), found, targets, model)]
         )
     codes = columns.codes(kind)
     used = {patient for patient, code in zip(columns.ids, codes, strict=True) if targets.get(code or "")}
