@@ -128,3 +128,10 @@ def test_the_limit_on_size_holds_once_unpacked(sqlite_url):
         for content in [*packed, zipped({"a": large}), parquet.getvalue()]:
             assert len(content) < 90_000
             refused(Converter(service.sponsor).post(content), 413, "file-too-large")
+
+
+def test_an_old_stata_file_may_be_utf8_or_windows_1252(convert):
+    content = (FILES / "version-12.dta").read_bytes()
+    mapping = {"layout": "wide", "id": "id", "unit": "days", "states": {"dead": {"time": "t"}}}
+    for saved in (content, content.replace("Zoë".encode(), b"Zo\xeb\0")):
+        assert convert(saved, mapping)["patients"][0]["id"] == "Zoë"

@@ -202,11 +202,11 @@ class Columns:
 
     def codes(self, column: str | None) -> list[str | None]:
         codes = self.read(column, folded)
-        if "na" not in codes or folded(column) not in map(folded, self.mapping.strata):
+        if LEVELS.isdisjoint(codes) or folded(column) not in map(folded, self.mapping.strata):
             return codes
         # Beside a patient's own level, NA is how R writes the blank of a repeating row.
-        own = {patient for patient, code in zip(self.ids, codes, strict=True) if code and code != "na"}
-        return [None if c == "na" and p in own else c for p, c in zip(self.ids, codes, strict=True)]
+        own = {patient for patient, code in zip(self.ids, codes, strict=True) if code and code not in LEVELS}
+        return [None if c in LEVELS and p in own else c for p, c in zip(self.ids, codes, strict=True)]
 
     def dates(self, column: str | None) -> list[date | None]:
         given, name = self.mapping.date_order, self.names.get(folded(column), "")

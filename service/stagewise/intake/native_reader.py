@@ -175,6 +175,8 @@ def statistical(form: str, path: Path, limit: int, encoding: str) -> Rows:
     if (declared.number_rows or 0) * declared.number_columns > limit:
         raise Oversized
     options = {"output_format": "dict", "user_missing": True, "disable_datetime_conversion": True}
+    if form == "stata" and not encoding and not re.search(rb"<release>(11[89]|12)", path.read_bytes()[:40]):
+        encoding = _old_stata_encoding(read(path, encoding="iso-8859-1", **options)[0])
     try:
         columns, found = read(path, encoding=encoding or None, **options)
     except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
@@ -198,6 +200,15 @@ def statistical(form: str, path: Path, limit: int, encoding: str) -> Rows:
             for name, labels in found.variable_value_labels.items()
         },
     }
+
+
+def _old_stata_encoding(columns: dict[str, Any]) -> str:
+    """Before version 14 the file does not say. The library would drop a last letter that is not UTF-8."""
+    text = " ".join(value for values in columns.values() for value in values if isinstance(value, str))
+    with suppress(UnicodeError):
+        if text.encode("iso-8859-1").decode() != text:
+            return "utf-8"
+    return "windows-1252"
 
 
 def _with_missing(values: Iterable[Any], numeric: bool, ranges: list[dict[str, Any]] | None) -> Iterator[Any]:
