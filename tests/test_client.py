@@ -55,3 +55,11 @@ def test_a_transition_carries_a_new_assessment(service):
     assert client.report_transition(trial_id, "a", event).warnings[0].code == "event_not_counted"
     assert client.report_transition(trial_id, "a", event, state_known_until=5).warnings == []
     assert client.status(trial_id).events == {"PFS": 1, "OS": 0}
+
+
+def test_an_adsl_and_a_file_of_allocations(service):
+    client, trial_id = client_of(service), service.trial(DAYS).rpartition("/")[2]
+    blinded = adtte(("a", "03-01", 0, "04-01", 1)).replace("control", "").encode()
+    adsl = b"USUBJID,TRT01P\na,control\nb,experimental\n"
+    assert client.import_file(trial_id, blinded, adsl=adsl).report.patients_without_arm == 0
+    assert client.import_allocations(trial_id, adsl, dry_run=True).awaiting_patient == ["b"]
