@@ -25,6 +25,13 @@ WarningCode = Literal[
     "only_in_adsl",  # Subjects of the ADSL have no row in the main file
     "not_in_adsl",  # Subjects of the main file have no row in the ADSL
     "no_arm_column",  # No column of arms was found, so the patients cannot yet be analysed
+    "aval_disagrees",  # AVAL does not fit the dates, which were used
+    "censoring_overridden",  # A censored row was overridden by an event that its endpoint includes
+    "coding_assumed",  # An ADTTE's status column has a name that does not show its coding, and was read as CNSR
+    "death_flag_disagrees",  # A death flag or date of death disagrees with the deaths that were read
+    "endpoint_renamed",  # A parameter that looks like PFS was read as an endpoint of death alone
+    "entry_dates_unused",  # The file has dates, but the patients were read with no entry
+    "rounded_times_aligned",  # Rounded times were moved to agree with those in a finer unit
     "no_arm",  # The mapping names a column of arms, and some patients have none
     # Patients
     "ambiguous_order",  # Transitions at one time fit the model in several orders
@@ -62,6 +69,8 @@ WarningCode = Literal[
     "sparse_stage",  # A stage has fewer new events than `min_events`
     "unknown_state",  # Some patients' states are unknown before their last contact
     "jump_outside_model",  # Transitions at one time join states that no single one does
+    "cut_without_entry",  # Patients with no entry time were cut as if they had entered at time 0
+    "cutoff_outside_data",  # The cut-off is before every entry, or over a year after the last follow-up
     "markov_doubt",  # A hazard seems to depend on when the state was entered
     # Planning and simulation
     "accrual_off_plan",  # The number entered is over 10% away from the plan's

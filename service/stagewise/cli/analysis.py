@@ -136,6 +136,10 @@ def _print_reading(report: "FileReport") -> None:
             f"Joined an ADSL of {report.adsl.subjects} subjects, for: {', '.join(report.adsl.columns) or 'nothing'}"
         )
     typer.echo(f"{report.rows_read} rows{left_out}. {report.patients} patients; events: {events}")
+    if report.first_date:
+        typer.echo(f"Dates run from {report.first_date} to {report.last_date}")
+    for reason, count in report.rows_overridden.items():
+        typer.echo(f"{count} row(s) overridden ({reason})")
     typer.echo(
         f"{report.same_day_events} with same-day events; {hidden.patients} with an unknown state before their last "
         f"contact, followed by {hidden.deaths} death(s)"

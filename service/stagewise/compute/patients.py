@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 
 from stagewise import stats
-from stagewise.compute.cautions import cautions_about
+from stagewise.compute.cautions import caution, cautions_about
 from stagewise.compute.strata import plain, spelling_warnings, undeclared_stratum
 from stagewise.errors import Fault, InvalidInput, escape, invalid, within
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
@@ -26,7 +26,10 @@ _MESSAGES: dict[WarningCode, str] = {
     "long_follow_up": "Follow-up is longer than 100 years; check the dates and the unit",
     "starts_in_final_state": "The initial state is final, so there is no time at risk",
     "missing_stratum": "Others have a stratum and these have none; they form a stratum of their own",
+    "cut_without_entry": "These have no entry time, so the cut-off was applied to their time on study, as if all had "
+    "entered at time 0. For a cut on the calendar, give each `entry`",
 }
+_FAR_DAYS = 366
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,34 @@ class Cohort:
     without_arm: list[int]
     doubts: dict[WarningCode, list[int]]  # The rows of each warning. The field's name is the release's.
     records: Sequence[stats.History] = ()  # What `histories` was gathered from.
+    without_entry: Sequence[int] = ()
 
     def warnings(self, cutoff: float = np.inf, other_strata: Iterable[str] = ()) -> list[Caution]:
         """`other_strata` are those of the patients whom these are to join."""
         entered = self.histories.entry <= cutoff
         found = {code: [self.ids[i] for i in rows if entered[i]] for code, rows in self.doubts.items()}
         strata = (record.stratum for record in compress(self.records, entered))
-        return cautions_about(found, _MESSAGES) + spelling_warnings(strata, other_strata)
+        return (
+            cautions_about(found, _MESSAGES)
+            + spelling_warnings(strata, other_strata)
+            + self._about_cut(cutoff)
+        )
+
+    def _about_cut(self, cutoff: float) -> list[Caution]:
+        if np.isinf(cutoff) or not self.ids:
+            return []
+        found = cautions_about({"cut_without_entry": [self.ids[i] for i in self.without_entry]}, _MESSAGES)
+        # Only the patients in the cut, since they are all that a recorded stage answers for.
+        seen, moment = self.histories.last_seen[self.histories.entry <= cutoff], self.calendar.moment
+        if not len(seen):
+            where = f"before the first entry, {moment(float(self.histories.entry.min()))}"
+        elif cutoff > seen.max() + self.calendar.ticks_in(_FAR_DAYS):
+            where = f"over a year after the last follow-up, {moment(float(seen.max()))}"
+        else:
+            return found
+        check = "the origin of the file's dates" if self.calendar.clock == "dates" else "the unit of time"
+        message = f"The cut-off {moment(cutoff)} is {where}. Check it, and {check}."
+        return [*found, caution("cutoff_outside_data", message)]
 
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
         """Those lost to follow-up for over `days`, longest unseen first."""
@@ -103,6 +127,7 @@ def to_cohort(
         without_arm=[i for i, patient in enumerate(patients) if patient.arm is None],
         doubts=dict(warned),
         records=histories,
+        without_entry=[i for i, patient in enumerate(patients) if patient.entry is None],
     )
 
 

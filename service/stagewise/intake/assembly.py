@@ -1,11 +1,12 @@
 """A patient's path through the states, rebuilt from facts about states or about endpoints."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from stagewise.errors import invalid
 from stagewise.intake.columns import Columns
+from stagewise.intake.statuses import LIKE_AN_EVENT, LIKE_CENSORING
 from stagewise.intake.subjects import Fact, Subject
 from stagewise.stats import LogRank, Model
 from stagewise.stats.model import reachable_states
@@ -14,13 +15,19 @@ from stagewise.warning_codes import WarningCode
 WARNINGS: dict[WarningCode, str] = {
     "assessed_after_last_contact": "An endpoint is later than the last date known alive; the later date was used",
     "censored_after_death": "An endpoint is censored after a final state such as death; follow-up ends there",
+    "censoring_overridden": "An endpoint is censored although an event that it includes had happened, as PFS on the "
+    "day of death; each such row was overridden, and the event counts",
     "state_inferred": "The endpoints fit more than one state; the first that is not final was taken",
     "description_disagrees": "EVNTDESC suggests the opposite of CNSR, where 0 is an event; CNSR was used",
     "no_arm": "These have no arm",
 }
+_OVERRIDDEN: dict[WarningCode, str] = {
+    "assessed_after_last_contact": "seen later than the last date known alive",
+    "censored_after_death": "censored after a final state",
+    "censoring_overridden": "censored although the event had happened",
+    "description_disagrees": "EVNTDESC not used",
+}
 _DEATH = re.compile(r"\b(death|died|dead|deceased)\b")
-_LIKE_AN_EVENT = re.compile(r"death|died|dead|(disease )?progression|progressive disease")
-_LIKE_CENSORING = re.compile(r"alive|censored|no (event|progression)|last (contact|known alive).*")
 _NOT_ONLY_DEATH = re.compile(r"progress|recur|relaps|\bor\b|/")
 
 
@@ -37,6 +44,7 @@ class Course:
 class Assembler:
     def __init__(self, columns: Columns, test: LogRank, subjects: dict[str, Subject]) -> None:
         self.columns, self.model = columns, test.model
+        self.repeats: set[int] = set()
         model = test.model
         self.final = {model.states[state] for state in model.absorbing}
         self.recurring = {model.states[b] for a, b in model.transitions if a in reachable_states(model, b)}
@@ -61,28 +69,43 @@ class Assembler:
         else:
             course.moves = self._from_states(subject)
         end = min((move.at for move in course.moves if move.target in self.final), default=course.contact)
-        unknown = self._censored_early(subject, end, course.warnings)
+        unknown = self._censored_early(subject, course, end)
         if subject.known_until is not None:
             unknown.append(subject.known_until)
         if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
             course.known_until = min(unknown)
         return course
 
-    def _censored_early(self, subject: Subject, end: float, warnings: set[WarningCode]) -> list[float]:
+    def leave_out_repeats(self) -> None:
+        """Once every patient is built, since rows are known by position."""
+        if self.repeats:
+            rows = range(len(self.columns.ids))
+            self.columns.keep(["repeat of an earlier event" if row in self.repeats else None for row in rows])
+
+    def _override(self, course: Course, code: WarningCode) -> None:
+        course.warnings.add(code)
+        self.columns.overridden[_OVERRIDDEN[code]] += 1
+
+    def _censored_early(self, subject: Subject, course: Course, end: float) -> list[float]:
         """The times before `end` from which a state that is not final was no longer looked for."""
         reached = {fact.target for fact in subject.facts if fact.happened}
         checked: dict[str, float] = {}
         for fact in subject.facts:
-            if (_LIKE_CENSORING if fact.happened else _LIKE_AN_EVENT).fullmatch(fact.description):
-                warnings.add("description_disagrees")
+            if fact.description and (LIKE_CENSORING if fact.happened else LIKE_AN_EVENT).fullmatch(
+                fact.description
+            ):
+                self._override(course, "description_disagrees")
             if fact.target not in reached:
                 checked[fact.target] = max(checked.get(fact.target, 0.0), fact.at)
         unknown = []
         for target, at in checked.items():
+            states = self.members.get(target) or {target}
             if at > end:
-                warnings.add("censored_after_death")
-            elif at < end and self.members.get(target, {target}) <= self.final:
-                warnings.add("assessed_after_last_contact")
+                self._override(course, "censored_after_death")
+            elif self.by_endpoint and any(move.at <= at and move.target in states for move in course.moves):
+                self._override(course, "censoring_overridden")
+            elif at < end and states <= self.final:
+                self._override(course, "assessed_after_last_contact")
             elif at < end:
                 unknown.append(at)
         return unknown
@@ -94,20 +117,35 @@ class Assembler:
         return unknown_from >= end or set(self.onward.get(state, [])) <= self.final
 
     def _from_states(self, subject: Subject) -> list[Fact]:
-        """Of several sources for a state that is entered only once, the earliest counts. One source that gives
-        it twice is kept, for the patient's check to refuse."""
         events = sorted((fact for fact in subject.facts if fact.happened), key=lambda fact: fact.at)
-        first: dict[str, Fact] = {}
-        moves = []
+        mapping = self.columns.mapping
+        if mapping.layout == "start_stop":
+            return events
+        moves: list[Fact] = []
         for fact in events:
-            earliest = first.setdefault(fact.target, fact)
-            same_source = fact.source == earliest.source or (
-                fact.target in self.final and fact.row != earliest.row
-            )
-            repeats = fact.target in self.recurring or (same_source and fact.at != earliest.at)
-            if fact is earliest or repeats:
+            if not self._is_repeat(fact, moves):
                 moves.append(fact)
+            elif mapping.kind and fact.column == (mapping.date or mapping.time):
+                self.repeats.add(fact.row)
         return moves
+
+    def _is_repeat(self, fact: Fact, moves: list[Fact]) -> bool:
+        """Of several reports of a state, the first counts, unless the patient has left it and can return. A second
+        death, or a row after the death, is no repeat: it is kept, for the patient's check to refuse."""
+        earlier = next((move for move in reversed(moves) if move.target == fact.target), None)
+        if earlier is None:
+            return False
+        if fact.at == earlier.at and fact.target not in self.recurring:
+            return True
+        last = moves[-1]
+        if (
+            last.target in self.final
+            and fact.at > last.at
+            and fact.row != earlier.row
+            and (fact.target in self.final or fact.source)
+        ):
+            return False
+        return earlier is last or fact.target not in self.recurring
 
     def _from_endpoints(self, subject: Subject, warnings: set[WarningCode]) -> list[Fact]:
         columns, rows = self.columns, {}
@@ -164,7 +202,10 @@ class Assembler:
         chosen = min(fitting, key=lambda s: (s in self.final) != bool(dying))
         if dying and chosen not in self.final:
             message = f"The {dying[0].target} event is described as a death, but none is recorded that day. Correct it."
+            message += ' If the dates are right, map "ignore": ["EVNTDESC"].'
             self.columns.fault(dying[0].row, "EVNTDESC", message)
+            mend = {"ignore": [*self.columns.mapping.ignore, "EVNTDESC"]}
+            self.columns.faults[-1] = replace(self.columns.faults[-1], mend=mend)
         if len(fitting) > 1 and not dying:
             warnings.add("state_inferred")
         return chosen

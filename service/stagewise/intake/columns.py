@@ -26,6 +26,7 @@ from stagewise.settings import Limits
 
 _Value = TypeVar("_Value")
 _ROWS_PER_PATIENT = 10
+_SAMPLED_PATIENTS, _SAMPLED_ROWS = 500, 5000
 _TO_START_FROM = {
     "layout": "wide",
     "id": "ID COLUMN",
@@ -63,6 +64,9 @@ class Columns:
         self.table, self.mapping = table, mapping
         self.faults: list[Fault] = []
         self.left_out: Counter[str] = Counter()
+        self.overridden: Counter[str] = Counter()
+        # The first patients' whole rows, by number, so that a refusal can point to a column that is not kept.
+        self.sample: dict[int, list[Cell]] = {}
         self.numbers: list[int] = []
         positions = self._positions(needed, optional)
         self.names = {name: table.header[i] for name, i in positions.items()}
@@ -99,6 +103,7 @@ class Columns:
         id_name, most = folded(self.mapping.id), limits.max_patients * _ROWS_PER_PATIENT
         targets = [(self.cells[name], i) for name, i in positions.items()]
         width, id_at, seen = max(positions.values()) + 1, positions[id_name], set()
+        sampled: set[str] = set()
         for count, (number, cells) in enumerate(self.table.rows, 1):
             cells += [None] * (width - len(cells))
             name = text_of(cells[id_at])
@@ -111,6 +116,9 @@ class Columns:
             else:
                 self.numbers.append(number)
                 seen.add(name)
+                if len(self.sample) < _SAMPLED_ROWS and (len(seen) <= _SAMPLED_PATIENTS or name in sampled):
+                    sampled.add(name)
+                    self.sample[number] = cells
                 for target, i in targets:
                     target.append(cells[i])
             # Twice the limit, since some may be screen failures; the exact count comes later.

@@ -16,6 +16,7 @@ from stagewise.compute.documents import fault_from, parse
 from stagewise.compute.patients import Cohort, check_count, to_cohort
 from stagewise.compute.uncounted import reported_events, uncounted_warnings
 from stagewise.errors import Fault, InvalidInput, gathering, invalid, within
+from stagewise.intake.adam import consulted_columns
 from stagewise.intake.assembly import WARNINGS, Assembler, Course
 from stagewise.intake.columns import Columns
 from stagewise.intake.formats import open_file
@@ -31,7 +32,7 @@ from stagewise.intake.mappings import (
 )
 from stagewise.intake.proposal import way_forward
 from stagewise.intake.saved import SavedArms
-from stagewise.intake.selection import POPULATIONS, SCREENING, WITHDRAWN, select_rows
+from stagewise.intake.selection import select_rows
 from stagewise.intake.subjects import Reader, Subject
 from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import TimeUnit
@@ -136,12 +137,10 @@ def _from_table(
     adsl: Adsl | None,
 ) -> tuple[list[Patient], Cohort, dict[str, Any]]:
     limits = request.limits
-    optional = list(WITHDRAWN)
     if mapping.layout == "adtte":
         mapping = with_adtte_columns(mapping, table, test.model)
-        optional += ["EVNTDESC", *SCREENING, *POPULATIONS, *(["AVALU"] if mapping.time else [])]
     _check_header(table, mapping, request.arms)
-    columns = Columns(table, mapping, named_columns(mapping), optional, limits)
+    columns = Columns(table, mapping, named_columns(mapping), consulted_columns(table, mapping), limits)
     joined = adsl.check(columns) if adsl else None
     request.saved.check_codes(columns)
     reader = read_subjects(columns, test.model, unit, select_rows(columns, test))
@@ -168,6 +167,7 @@ def _from_table(
         for fault in error.faults:
             _place(columns, fault, places)
     columns.stop_on_faults()
+    assembler.leave_out_repeats()
 
     warnings = [caution(code, message) for code, message in table.warnings.items()]
     return (
@@ -182,6 +182,7 @@ def _from_table(
             "rows_read": len(columns.ids) + columns.left_out.total(),
             "rows_used": len(columns.ids),
             "rows_left_out": dict(columns.left_out),
+            "rows_overridden": dict(columns.overridden),
             "warnings": warnings + cautions_about(warned, WARNINGS),
         },
     )
@@ -240,9 +241,12 @@ def _counts(cohort: Cohort, test: stats.LogRank) -> dict[str, Any]:
     hidden = (histories.times > histories.known_until[owner]) & np.isin(
         histories.targets, list(model.absorbing)
     )
+    dated = cohort.calendar.clock == "dates"
     tied = (np.diff(histories.times) == 0) & (np.diff(owner) == 0)
     return {
         "clock": cohort.calendar.clock,
+        "first_date": cohort.calendar.moment(histories.entry.min()) if dated else None,
+        "last_date": cohort.calendar.moment(histories.last_seen.max()) if dated else None,
         "patients": len(cohort.ids),
         "patients_without_arm": len(cohort.without_arm),
         "events": pooled_events(test, known.histories),

@@ -7,6 +7,7 @@ from typing import Any
 from stagewise.errors import Fault, InvalidInput, escape
 from stagewise.intake import guesses
 from stagewise.intake.columns import listed, unrecognised
+from stagewise.intake.adam import ENTRY_DATES, EVENT_DATES, found_among
 from stagewise.intake.table import Table, folded
 from stagewise.schemas.mapping import FileMapping, Layout
 from stagewise.stats import Model
@@ -20,11 +21,12 @@ _COLUMNS = (
     "follow_up",
     "state_known_until",
     "initial_state",
+    "death_flag",
 )
 _ROW_COLUMNS = ("kind", "date", "time", "status", "source", "to", "start", "stop")
 _STATUS_CODES = {"event_codes", "censored_codes"}
 _OWN: dict[Layout, set[str]] = {
-    "adtte": {"kind", "date", "time", "status"},
+    "adtte": {"kind", "date", "time", "status", *_STATUS_CODES},
     "wide": {"states", *_STATUS_CODES},
     "long": {"states", "kind", "date", "time", "status", "contact_codes", *_STATUS_CODES},
     "start_stop": {"source", "to", "start", "stop", "status", *_STATUS_CODES},
@@ -41,7 +43,9 @@ ADTTE_ARMS = ("TRT01P", "TRTP", "ARM")
 
 def named_columns(mapping: FileMapping) -> list[str]:
     names = [getattr(mapping, field) for field in (*_COLUMNS, *_ROW_COLUMNS)]
-    names += [name for sources in mapping.states.values() for source in sources for _, name in source]
+    names += [
+        name for sources in mapping.states.values() for s in sources for name in (s.date, s.time, s.status)
+    ]
     return [name for name in [*names, *mapping.strata, *mapping.keep] if name]
 
 
@@ -183,7 +187,9 @@ def with_adtte_columns(mapping: FileMapping, table: Table, model: Model) -> File
     """Fill in the standard's names. Dates are preferred to AVAL, whose unit and day count vary."""
     header = {*map(folded, table.header)}
     names: dict[str, str | None] = {field: getattr(mapping, field) or name for field, name in _ADTTE.items()}
-    entry, day = mapping.entry or "STARTDT", mapping.date or "ADT"
+    entry = mapping.entry or next(iter(found_among(ENTRY_DATES, table, mapping)), "STARTDT")
+    day = mapping.date or next(iter(found_among(EVENT_DATES, table, mapping)), "ADT")
+    header -= {*map(folded, mapping.ignore)} - {*map(folded, named_columns(mapping))}
     if not mapping.entry_time and (mapping.entry or folded(entry) in header):
         names["entry"] = entry
     if mapping.date or ("entry" in names and folded(day) in header and not mapping.time):

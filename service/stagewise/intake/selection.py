@@ -1,20 +1,19 @@
 """Which rows count, and whose arm is whose."""
 
+import json
 import re
+from itertools import compress
 
 from stagewise.compute.patients import unknown_arm
 from stagewise.errors import Fault, InvalidInput, escape, invalid
 from stagewise.intake import guesses
+from stagewise.intake.adam import FLAG, SCREENING, WITHDRAWN, YES
 from stagewise.intake.columns import Columns, listed
+from stagewise.intake.subjects import endpoints_by_code
 from stagewise.intake.table import folded, text_of
 from stagewise.intake.values import is_missing
-from stagewise.stats import LogRank
+from stagewise.stats import LogRank, Model
 
-# Columns by which Rave and Castor mark a record as withdrawn, and the values that do.
-WITHDRAWN = {"RecordActive": {"0", "false"}, "archived": {"1", "true"}}
-# Columns that may show a screen failure when the planned arm is blank.
-SCREENING = ["ARM", "ARMCD", "ARMNRS"]
-POPULATIONS = ["ITTFL", "RANDFL"]
 _NOT_RANDOMISED = re.compile(r"screen(ing)? ?fail\w*|scrnfail|not assigned|notassgn|not randomi[sz]ed")
 _ROUNDED_ID = re.compile(r"\d[.,]\d+e\+\d+", re.IGNORECASE)
 
@@ -25,10 +24,9 @@ def select_rows(columns: Columns, test: LogRank) -> dict[str, str]:
     for name, values in WITHDRAWN.items():
         columns.keep([f"withdrawn by {name}" if code in values else None for code in columns.codes(name)])
     for name, wanted in mapping.keep.items():
-        _keep_values(columns, name, {*map(folded, wanted)})
+        _keep_values(columns, name, wanted, test.model)
     arms = _arms_by_code(columns, test)
     _leave_out_by_arm(columns, arms)
-    _notice_flags(columns)
     _check_arms(columns, arms, test)
     _check_ids(columns)
     return {code: arm for code, arm in arms.items() if arm}
@@ -67,20 +65,80 @@ def _leave_out_by_arm(columns: Columns, arms: dict[str, str | None]) -> None:
     columns.keep([gone.get(patient) for patient in columns.ids])
 
 
-def _notice_flags(columns: Columns) -> None:
-    for flag in POPULATIONS:
-        if "n" in columns.codes(flag):
-            message = f'Rows with {flag} = N were used. To leave them out, map "keep": {{"{flag}": ["Y"]}}.'
-            columns.table.warnings["population_flag"] = message
+def notice_flags(columns: Columns) -> None:
+    """Warn of the rows in use that a flag puts outside a population or an analysis. ADaM leaves N blank."""
+    outside, decided = {}, {*map(folded, columns.mapping.keep)}
+    for flag, name in columns.names.items():
+        if (
+            not FLAG.fullmatch(flag)
+            or flag in decided
+            or (flag[-1] == "n" and flag[:-1] + "l" in columns.names)
+        ):
+            continue
+        if count := _kept(columns, name, YES).count(False):
+            outside[name] = count
+    if outside:
+        name = next(iter(outside))
+        keep = json.dumps({name: ["1" if folded(name).endswith("n") else "Y"]})
+        counts = ", ".join(f"{count} in {flag}" for flag, count in outside.items())
+        columns.table.warnings["population_flag"] = (
+            f"Rows that are N or blank in a flag were used: {counts}. "
+            f'To leave them out, map the flags that define this analysis, as in "keep": {keep}.'
+        )
 
 
-def _keep_values(columns: Columns, name: str, wanted: set[str]) -> None:
-    """A blank takes the patient's own value, since repeating rows leave baseline fields out."""
+def _kept(columns: Columns, name: str, wanted: set[str]) -> list[bool]:
+    """In the long layout a blank takes the patient's own value, since repeating rows leave baseline fields out."""
     codes = columns.codes(name)
-    own = {patient: code for patient, code in zip(columns.ids, codes, strict=True) if code}
+    if columns.mapping.layout != "long":
+        return [(code or "") in wanted for code in codes]
+    own: dict[str, bool] = {}
+    for patient, code in zip(columns.ids, codes, strict=True):
+        if code:
+            own[patient] = own.get(patient) or code in wanted
+    pairs = zip(columns.ids, codes, strict=True)
+    return [code in wanted if code else own.get(patient, "" in wanted) for patient, code in pairs]
+
+
+def _keep_values(columns: Columns, name: str, wanted: list[str], model: Model) -> None:
+    kept, kinds = _kept(columns, name, {*map(folded, wanted)}), columns.codes(columns.mapping.kind)
+    if exempt := _kinds_without(columns, name, kinds):
+        columns.table.details[f"{name} is blank, and not applied, for"] = listed(
+            sorted(map(str.upper, exempt))
+        )
+        kept = [keep or kind in exempt for keep, kind in zip(kept, kinds, strict=True)]
+    if columns.mapping.layout == "adtte" and any(kept):
+        _check_endpoints_remain(columns, name, wanted, kept, model)
+    reason = f"not kept by {name}"
+    columns.keep([None if keep else reason for keep in kept])
+
+
+def _kinds_without(columns: Columns, name: str, kinds: list[str | None]) -> set[str]:
+    """The parameters that a column does not apply to: it is blank on all their rows, and filled on others."""
+    codes = columns.codes(name)
+    filled = set(compress(kinds, codes))
     if columns.mapping.layout == "long":
-        codes = [code or own.get(patient) for patient, code in zip(columns.ids, codes, strict=True)]
-    columns.keep([None if code in wanted else f"not kept by {name}" for code in codes])
+        # A column with one value a patient is a baseline field, and applies to all the patient's rows.
+        own = set(compress(zip(columns.ids, codes, strict=True), codes))
+        if len(own) == len({patient for patient, _ in own}):
+            return set()
+    return {kind for kind in set(kinds) - filled if kind} if filled else set()
+
+
+def _check_endpoints_remain(
+    columns: Columns, name: str, wanted: list[str], kept: list[bool], model: Model
+) -> None:
+    targets = endpoints_by_code(columns, model)
+    endpoints = [targets.get(kind or "") for kind in columns.codes(columns.mapping.kind)]
+    for lost in sorted(filter(None, set(endpoints) - set(compress(endpoints, kept)))):
+        own = sorted(
+            {text_of(cell) for cell, e in zip(columns.raw(name), endpoints, strict=True) if e == lost}
+        )
+        raise invalid(
+            f"/mapping/keep/{escape(name)}",
+            f"This leaves out every {lost} row. There, {name} is: {listed(own)}. Add the value that counts.",
+            {"keep": {name: [*wanted, *own]}} if len(own) == 1 else None,
+        )
 
 
 def _check_arms(columns: Columns, arms: dict[str, str | None], test: LogRank) -> None:

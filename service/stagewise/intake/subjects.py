@@ -9,13 +9,10 @@ from stagewise.errors import Fault, InvalidInput
 from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.table import Cell, folded
+from stagewise.intake.units import UNITS, align_rounded
 from stagewise.intake.values import Unreadable
 from stagewise.schemas.calendar import DAYS, TimeUnit, tick
 from stagewise.stats import Model
-
-_UNITS: dict[str, TimeUnit] = {
-    spelling: unit for unit in DAYS for spelling in (unit, unit[:-1], unit[:-1] + "(s)", unit[0])
-}
 
 
 class Fact(NamedTuple):
@@ -46,6 +43,14 @@ def targets_by_code(columns: Columns, names: Iterable[str]) -> Targets:
     """The state or endpoint for each of the file's codes; None leaves its rows out."""
     given = {folded(code): name for code, name in columns.mapping.codes.items()}
     return {folded(name): name for name in names} | given
+
+
+def endpoints_by_code(columns: Columns, model: Model) -> Targets:
+    """An endpoint has one parameter, so a code that the mapping gives displaces the one matched by name."""
+    found = {*map(folded, set(columns.raw(columns.mapping.kind)))}
+    taken = {name for code, name in columns.mapping.codes.items() if folded(code) in found}
+    displaced: Targets = {folded(e): None for e in model.endpoints if e in taken and e not in model.states}
+    return displaced | targets_by_code(columns, [e for e in model.endpoints if folded(e) not in displaced])
 
 
 class Reader:
@@ -115,7 +120,7 @@ class Reader:
         stated = self.mapping.unit
 
         def parse(cell: Cell) -> TimeUnit:
-            if (unit := _UNITS.get(folded(cell))) is None or stated not in (None, unit):
+            if (unit := UNITS.get(folded(cell))) is None or stated not in (None, unit):
                 raise Unreadable("is not days, weeks, months or years, or is not the mapping's `unit`.")
             return unit
 
@@ -130,6 +135,8 @@ class Reader:
         numbers, per_tick = self.columns.decimals(column), 1 if self.mapping.entry else DAYS[self.unit]
         self.require("AVALU", units, [number is not None for number in numbers])
         self.columns.table.details[f"unit of {column}"] = ", ".join(sorted({unit for unit in units if unit}))
+        if len(set(units) - {None}) > 1:
+            align_rounded(self.columns, column, numbers, units)
         pairs = zip(numbers, units, strict=True)
         return [None if n is None or unit is None else tick(n * (DAYS[unit] / per_tick)) for n, unit in pairs]
 

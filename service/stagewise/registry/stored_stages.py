@@ -31,6 +31,8 @@ VERSIONS = {
         rules=2,
         new_fields=("/corrections",),
         new_warnings=(
+            "cut_without_entry",
+            "cutoff_outside_data",
             "earlier_stage_changed",
             "similar_strata",
         ),

@@ -10,7 +10,7 @@ from stagewise.schemas.common import Breaks, Count, Flag, Name, NonNegative, Pay
 from stagewise.schemas.sequential import SequentialDesign
 from stagewise.terms import Alternative, Compare, Hits, Ties, UnknownState
 
-Preset = Literal["illness_death", "single_event", "efficacy_toxicity"]
+Preset = Literal["illness_death", "single_event", "pfs_only", "efficacy_toxicity"]
 
 
 class StateModel(Payload):

@@ -1,5 +1,6 @@
 """How a file's columns and codes become patients, and the report on reading one."""
 
+import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -31,6 +32,9 @@ class EventColumns(Payload):
     date: Name | None = None
     time: Name | None = None
     status: Name | None = None
+    event_codes: Codes | None = None
+    """For this `status` alone, in place of the mapping's. Give it with `censored_codes`."""
+    censored_codes: Codes | None = None
 
 
 class AdslOptions(Payload):
@@ -58,8 +62,12 @@ class FileMapping(Payload):
     """In a trial, also use the `arms` of its saved mapping, which no refusal shows."""
     adsl: AdslOptions | None = None
     strata: list[Name] = []
-    keep: dict[Name, Codes] = {}
-    """Keep only the rows in which each of these columns has one of these values."""
+    keep: dict[Name, list[Annotated[Name | Literal[""], BeforeValidator(_code)]]] = {}
+    """Keep only the rows in which each of these columns has one of these values; "" stands for a blank."""
+    ignore: list[Name] = []
+    """Columns not to consult unless the mapping names them elsewhere, such as EVNTDESC, AVAL or DTHFL."""
+    death_flag: Name | None = None
+    """A column that says who has died, to check the deaths against. By default, DTHFL if there is one."""
     entry: Name | None = None
     """The column of entry dates."""
     entry_time: Name | None = None
@@ -136,6 +144,12 @@ class FileReport(Result):
     rows_read: int
     rows_used: int
     rows_left_out: dict[str, int]
+    rows_overridden: dict[str, int] = {}
+    """Rows that were used, but not as they stand, because something else in the file says otherwise. By reason."""
+    first_date: datetime.date | None = None
+    """The first entry, if the patients have dates."""
+    last_date: datetime.date | None = None
+    """The last day of follow-up."""
     patients: int
     patients_without_arm: int
     events: dict[str, int]

@@ -93,7 +93,12 @@ def build_model(
         pointer = f"/transitions/{i}"
         faults += unknown((source, target), pointer)
         if source == target:
-            faults.append(Fault(f"A transition must leave '{source}'. Remove this one.", pointer))
+            message = (
+                f"A transition must leave '{source}'. Remove this one. For an event that can recur, take the first: "
+                "let it lead to a state of its own, and make that state an endpoint. In a file of layout 'long', "
+                "the first such row then counts and the later ones are left out."
+            )
+            faults.append(Fault(message, pointer))
         elif (source, target) in seen:
             faults.append(Fault(f"{source} -> {target} is listed twice. List it once.", pointer))
         seen.add((source, target))
@@ -185,6 +190,9 @@ PRESETS: dict[str, Model] = {
         {"PFS": ["progressed", "dead"], "OS": ["dead"]},
     ),
     "single_event": build_model(["alive", "dead"], [("alive", "dead")], {"OS": ["dead"]}),
+    "pfs_only": build_model(
+        ["stable", "progressed_or_dead"], [("stable", "progressed_or_dead")], {"PFS": ["progressed_or_dead"]}
+    ),
     "efficacy_toxicity": build_model(
         ["stable", "toxicity", "progressed", "dead"],
         [

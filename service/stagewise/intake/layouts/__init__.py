@@ -3,7 +3,10 @@
 from typing import Protocol
 
 from stagewise.intake.columns import Columns
+from stagewise.intake.duplicates import check_one_row_an_endpoint
+from stagewise.intake.evidence import check_deaths, notice_renamed_pfs, notice_unused_dates
 from stagewise.intake.layouts import adtte, long, start_stop, wide
+from stagewise.intake.selection import notice_flags
 from stagewise.intake.subjects import Reader, Targets
 from stagewise.schemas.calendar import TimeUnit
 from stagewise.schemas.mapping import Layout
@@ -22,9 +25,15 @@ _LAYOUTS: dict[Layout, _Layout] = {"adtte": adtte, "wide": wide, "long": long, "
 
 def read_subjects(columns: Columns, model: Model, unit: TimeUnit, arms: dict[str, str]) -> Reader:
     targets = _LAYOUTS[columns.mapping.layout].select_targets(columns, model)
+    notice_flags(columns)
     return Reader(columns, model, unit, arms, targets)
 
 
 def read_facts(reader: Reader) -> None:
     reader.read_follow_up()
     _LAYOUTS[reader.mapping.layout].read_facts(reader)
+    if reader.mapping.kind:
+        check_one_row_an_endpoint(reader)
+    check_deaths(reader)
+    notice_unused_dates(reader)
+    notice_renamed_pfs(reader)

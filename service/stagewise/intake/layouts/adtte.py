@@ -4,20 +4,23 @@ from stagewise.compute.cautions import some
 from stagewise.errors import Fault, InvalidInput
 from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
-from stagewise.intake.statuses import is_event_by_cnsr
-from stagewise.intake.subjects import Fact, Reader, Targets, targets_by_code
+from stagewise.intake.evidence import check_aval
+from stagewise.intake.statuses import read_statuses
+from stagewise.intake.subjects import Fact, Reader, Targets, endpoints_by_code
 from stagewise.intake.table import folded, text_of
 from stagewise.stats import Model
 
 
 def select_targets(columns: Columns, model: Model) -> Targets:
-    kind, targets = columns.mapping.kind, targets_by_code(columns, model.endpoints)
+    kind, targets = columns.mapping.kind, endpoints_by_code(columns, model)
     found = sorted({text_of(cell) for cell in set(columns.raw(kind))})
     if absent := [e for e in model.endpoints if e not in {targets.get(folded(code)) for code in found}]:
         message = (
             f"No row has the parameter {', '.join(absent)}; the file has: {listed(found)}. Name the design's "
             "endpoints after the parameters, or match them in the mapping's `codes`."
         )
+        if absent == ["OS"] and "pfs" in map(folded, found):
+            message += ' For a trial of PFS alone, give the design "model": "pfs_only".'
         raise InvalidInput(
             [guesses.with_parameters(Fault(message, "/file", column=kind), found, targets, model)]
         )
@@ -35,10 +38,11 @@ def read_facts(reader: Reader) -> None:
     mapping, columns = reader.mapping, reader.columns
     column, times = mapping.date or mapping.time, reader.times(mapping.date, mapping.time)
     targets, codes = reader.targets(mapping.kind), columns.codes(mapping.kind)
-    statuses = columns.read(mapping.status, is_event_by_cnsr)
-    reader.require(mapping.status, statuses, targets)
+    statuses = read_statuses(reader, mapping.status, targets, [*map(bool, targets)])
     reader.require(mapping.kind, targets)
     reader.require(column, times, targets)
+    if mapping.date:
+        check_aval(reader, times)
     descriptions = columns.codes("EVNTDESC")
     for row, (target, at, happened) in enumerate(zip(targets, times, statuses, strict=True)):
         if at is not None and target and happened is not None:

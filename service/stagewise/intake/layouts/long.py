@@ -3,12 +3,12 @@
 from stagewise.intake.columns import Columns
 from stagewise.intake.layouts.wide import read_columns_of_states
 from stagewise.intake.statuses import read_statuses
-from stagewise.intake.subjects import Fact, Reader, Targets, targets_by_code
+from stagewise.intake.subjects import Fact, Reader, Targets, endpoints_by_code, targets_by_code
 from stagewise.stats import Model
 
 
 def select_targets(columns: Columns, model: Model) -> Targets:
-    targets = targets_by_code(columns, model.endpoints + model.states)
+    targets = endpoints_by_code(columns, model) | targets_by_code(columns, model.states)
     dropped = {code for code, name in targets.items() if name is None}
     codes = columns.codes(columns.mapping.kind)
     columns.keep(["kind left out by the mapping" if code in dropped else None for code in codes])
@@ -26,7 +26,7 @@ def _read_rows_of_a_kind(reader: Reader) -> None:
     column, times = mapping.date or mapping.time, reader.times(mapping.date, mapping.time)
     targets = reader.targets(mapping.kind)
     needed = [bool(target) and at is not None for target, at in zip(targets, times, strict=True)]
-    statuses = read_statuses(reader, mapping.status, times, needed)
+    statuses = read_statuses(reader, mapping.status, targets, needed)
     reader.require(mapping.kind, targets, [at is not None for at in times])
     reader.require(column, times, [t and s is not False for t, s in zip(targets, statuses, strict=True)])
     codes = reader.columns.codes(mapping.kind)

@@ -22,7 +22,8 @@ def read_facts(reader: Reader) -> None:
         for name in (mapping.start, mapping.stop)
     )
     sources, targets = reader.targets(mapping.source), reader.targets(mapping.to)
-    statuses = read_statuses(reader, mapping.status, stops) if mapping.status else [bool(t) for t in targets]
+    needed = [at is not None for at in stops] if mapping.status else [*map(bool, targets)]
+    statuses = read_statuses(reader, mapping.status, targets, needed)
     for column, values in ((mapping.start, starts), (mapping.stop, stops), (mapping.source, sources)):
         reader.require(column, values)
     reader.require(mapping.to, targets, statuses)

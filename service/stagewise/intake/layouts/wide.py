@@ -22,8 +22,9 @@ def read_columns_of_states(reader: Reader) -> None:
     for target, sources in reader.mapping.states.items():
         for source in sources:
             column, times = source.date or source.time, reader.times(source.date, source.time)
-            statuses = read_statuses(reader, source.status, times)
+            needed = [at is not None for at in times]
+            statuses = read_statuses(reader, source.status, [target] * len(times), needed, source)
             reader.require(column, times, statuses)
             for row, (at, happened) in enumerate(zip(times, statuses, strict=True)):
                 if at is not None and happened is not None:
-                    reader.add(Fact(target, at, happened, row, column, f"{column} of row {row}"))
+                    reader.add(Fact(target, at, happened, row, column))
