@@ -204,8 +204,9 @@ class Assembler:
             message = f"The {dying[0].target} event is described as a death, but none is recorded that day. Correct it."
             message += ' If the dates are right, map "ignore": ["EVNTDESC"].'
             self.columns.fault(dying[0].row, "EVNTDESC", message)
+            guess = "The proposal trusts the dates, and ignores EVNTDESC. Check that no death is missing."
             mend = {"ignore": [*self.columns.mapping.ignore, "EVNTDESC"]}
-            self.columns.faults[-1] = replace(self.columns.faults[-1], mend=mend)
+            self.columns.faults[-1] = replace(self.columns.faults[-1], mend=mend, guess=guess)
         if len(fitting) > 1 and not dying:
             warnings.add("state_inferred")
         return chosen

@@ -56,7 +56,10 @@ def _explained(columns: Columns, target: str, groups: list[list[int]]) -> Fault 
     message = (
         f"{len(groups)} patient(s) have two {target} rows or more, which {name} tells apart: "
         f"{listed(value or 'blank' for value in values)}. Choose the one that the analysis plan names, in the "
-        f"mapping's `{'codes' if by_kind else 'keep'}`; '{chosen[:60]}' is only a proposal."
+        f"mapping's `{'codes' if by_kind else 'keep'}`."
+    )
+    guess = (
+        f"The proposal takes the {target} rows whose {name} is '{chosen[:60]}'. Check this against the plan."
     )
     elsewhere = _values_elsewhere(columns, i, values)
     mend = (
@@ -64,7 +67,9 @@ def _explained(columns: Columns, target: str, groups: list[list[int]]) -> Fault 
         if by_kind
         else {"keep": {name: [chosen, *elsewhere]}}
     )
-    return Fault(message, None, columns.ids[first][:200], columns.numbers[first], name, mend=mend)
+    return Fault(
+        message, None, columns.ids[first][:200], columns.numbers[first], name, mend=mend, guess=guess
+    )
 
 
 def _text_at(cells: list[Cell], i: int) -> str:

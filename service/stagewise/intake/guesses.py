@@ -127,6 +127,9 @@ def with_parameters(
     found = [code for code in found if code]
     free = [code for code in found if folded(code) not in targets]
     absent = [e for e in model.endpoints if e not in {targets.get(folded(code)) for code in found}]
+    if model == PRESETS["single_event"] and [*map(folded, found)] == ["pfs"]:
+        # Taken as OS, its progressions would be called deaths.
+        return replace(fault, redesign={"model": "pfs_only"}, guess="The proposed design tests PFS alone.")
     codes = {}
     for endpoint in list(absent):
         own = re.escape(_plain(endpoint))

@@ -6,8 +6,8 @@ from typing import Any
 
 from stagewise.errors import Fault, InvalidInput, escape
 from stagewise.intake import guesses
-from stagewise.intake.columns import listed, unrecognised
 from stagewise.intake.adam import ENTRY_DATES, EVENT_DATES, found_among
+from stagewise.intake.columns import listed, unrecognised
 from stagewise.intake.table import Table, folded
 from stagewise.schemas.mapping import FileMapping, Layout
 from stagewise.stats import Model
@@ -130,8 +130,10 @@ def check_columns(mapping: FileMapping, table: Table) -> None:
     if found.keys() & {*mapping.strata}:
         mend["strata"] = [found.get(name, name) for name in mapping.strata]
     for state, sources in mapping.states.items():
-        if found.keys() & {name for source in sources for _, name in source}:
-            renamed = [{key: found.get(name, name) for key, name in source if name} for source in sources]
+        if found.keys() & {name for s in sources for name in (s.date, s.time, s.status)}:
+            renamed = [
+                {key: found.get(v, v) if isinstance(v, str) else v for key, v in s if v} for s in sources
+            ]
             mend.setdefault("states", {})[state] = renamed
     faults = []
     for name, column in meant.items():

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from stagewise.errors import Fault, InvalidInput, escape, invalid
@@ -198,6 +199,11 @@ def _ask(
         pointer = f"/mapping/states/{escape(next(t for t, own in mapping.states.items() if source in own))}"
     example = f", as in {json.dumps(codes)[1:-1]}" if codes else ""
     message = f"{column} {why}. Say which codes are events, with `event_codes` and `censored_codes`{example}."
-    return InvalidInput(
-        [*columns.faults, Fault(message, pointer, column=column, mend=mend if codes else None)]
-    )
+    fault = Fault(message, pointer, column=column)
+    if codes:
+        guess = (
+            f"The proposal takes {listed(codes['event_codes'])} in {column} as an event. Check this against the "
+            "data's specification: swapped codes give another result."
+        )
+        fault = replace(fault, mend=mend, guess=guess)
+    return InvalidInput([*columns.faults, fault])

@@ -19,7 +19,7 @@ def select_targets(columns: Columns, model: Model) -> Targets:
             f"No row has the parameter {', '.join(absent)}; the file has: {listed(found)}. Name the design's "
             "endpoints after the parameters, or match them in the mapping's `codes`."
         )
-        if absent == ["OS"] and "pfs" in map(folded, found):
+        if len(model.endpoints) == 1 and "pfs" in map(folded, found):
             message += ' For a trial of PFS alone, give the design "model": "pfs_only".'
         raise InvalidInput(
             [guesses.with_parameters(Fault(message, "/file", column=kind), found, targets, model)]
