@@ -112,8 +112,10 @@ def _tar():
         ((FILES / "xpt-utf8-labels/input.xpt").read_bytes()[:-80], "cut off"),
         ((FILES / "other-formats/input.parquet").read_bytes()[:-80], "damaged"),
         (workbook([HEADER, *ROWS], [HEADER, *ROWS]), "`sheet`"),
+        (",".join(HEADER), "a header and no rows"),
+        (CSV.replace(b"P02", b"P\x0002"), "U+0000"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_what_is_not_read_is_named_with_the_way_forward(convert, content, advice):
     assert advice in convert.errors(content)[0]["message"]

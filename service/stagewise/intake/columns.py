@@ -72,6 +72,8 @@ class Columns:
         self.names = {name: table.header[i] for name, i in positions.items()}
         self.cells: dict[str, list[Cell]] = {name: [] for name in positions}
         self._fill(positions, limits)
+        if not self.numbers and mapping.layout == "adtte":  # Else its parameters would be blamed.
+            raise bad_file("The file holds no patients: it has a header and no rows. Export it again.")
         self._needed = {*map(folded, needed)}
         self._apply_labels()
         self.ids = [text_of(cell) for cell in self.cells[folded(mapping.id)]]

@@ -39,8 +39,13 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
             ) from None
         except ValueError:
             continue
-        if not _BINARY.search(text):
+        if not (control := _BINARY.search(text)):
             return text.lstrip("\ufeff").rstrip("\x1a"), name
+        if name.startswith("utf-8") and (breaks := text.count("\n", 0, control.start())):
+            message = (
+                f"This row holds the control character U+{ord(control[0]):04X}. Remove it, or export again."
+            )
+            raise bad_file(message, breaks + 1)
     raise bad_file(
         f"This is damaged, or is not text in {' or '.join(candidates)}. Send CSV, TSV, xlsx, SAS, Stata, SPSS, "
         "Parquet or JSON; for text in another encoding, give the mapping's `encoding`."
