@@ -121,3 +121,16 @@ def test_a_blinded_key_learns_nothing_of_the_saved_arms(service):
     assert proposed == {"saved_arms": True, "codes": {"PFSINV": "PFS"}}
     ok(send(trials[1], renamed, proposed))
     assert ok(service.statistician.get(f"{trials[1]}/patients/a"))["arm"] == "experimental"
+
+
+def test_the_order_of_dates_and_a_missing_code_are_proposed_as_guesses(convert):
+    problem, found = pasted(convert, "id,arm,entry,seen,died\n1,control,01/02/2025,03/04/2025,NASK\n", WIDE)
+    assert problem["mapping"].items() >= {"date_order": "dmy", "missing_codes": {"died": ["NASK"]}}.items()
+    assert any("loses the event" in note for note in problem["notes"])
+    assert found["patients"][0]["entry"] == "2025-02-01"
+
+
+def test_pfs_is_never_proposed_as_survival(convert):
+    content = "USUBJID,ARM,PARAMCD,AVAL,AVALU,CNSR\n1,control,PFS,30,DAYS,0\n"
+    found = pasted(convert, content, None, DAYS | {"model": "single_event"})[1]
+    assert found["report"]["events"] == {"PFS": 1}

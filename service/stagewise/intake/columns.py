@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from stagewise.compute.cautions import some
 from stagewise.errors import Fault, InvalidInput
-from stagewise.intake import values
+from stagewise.intake import guesses, values
 from stagewise.intake.missing import (
     LEVELS,
     advice_on_code,
@@ -239,7 +239,11 @@ class Columns:
                 self.table.warnings["two_digit_year"] = "Two-digit years were read as 1969 to 2068."
             return day
 
+        before = len(self.faults)
         days = self.read(column, parse)
+        if len(self.faults) > before:
+            unread = {c for c, day in zip(self.raw(column), days, strict=True) if not (day or is_missing(c))}
+            self.faults[before] = guesses.with_missing_codes(self.faults[before], unread, self.mapping)
         if ids := [self.ids[row] for row, cell in enumerate(self.raw(column)) if cell in coded]:
             told = self.table.warnings.get("coded_missing_date", "The years 2995 to 2999 were read as blank.")
             self.table.warnings["coded_missing_date"] = f"{told} In {name}: {some(ids)}."
@@ -258,4 +262,5 @@ class Columns:
         try:
             return decide(dict.fromkeys(self.raw(column)))
         except Unreadable as error:
-            raise InvalidInput([*self.faults, Fault(str(error), column=self.names[folded(column)])]) from None
+            fault = guesses.with_spelling(Fault(str(error), column=self.names[folded(column)]))
+            raise InvalidInput([*self.faults, fault]) from None

@@ -10,7 +10,9 @@ from typing import Any
 
 from stagewise.compute.cautions import some
 from stagewise.errors import Fault
-from stagewise.intake.table import folded
+from stagewise.intake.missing import is_declarable
+from stagewise.intake.table import Cell, folded, text_of
+from stagewise.schemas.mapping import FileMapping
 from stagewise.stats import PRESETS, Model
 
 # For each field, patterns for the whole of a column's name, the likeliest first.
@@ -38,6 +40,8 @@ _COLUMNS = {
 }
 _DEATH, _PROGRESSION = "death|died|dead|dth", "prog|recur|relaps|pd"
 _SYNONYMS = {"os": "os|overall ?survival|death|dth", "pfs": "pfs|progression|dfs|efs|rfs"}
+_SPELLINGS = {"date_order": ("dmy", "the day to be first"), "decimal": (",", "the comma as the decimal mark")}
+_MISSING_CODE = re.compile(r"\.[A-Z_]|[A-Z]{2,4}|-\d{1,4}|9{2,4}")
 _CONTROL = re.compile(
     r"placebo|control|ctrl|\b(pbo|soc|obs|observation|standard|usual|sham|vehicle|comparator)\b"
 )
@@ -125,7 +129,8 @@ def with_parameters(
 ) -> Fault:
     """Give the file's unused parameters to the endpoints that have none, or else propose a smaller model."""
     found = [code for code in found if code]
-    free = [code for code in found if folded(code) not in targets]
+    # PFS is never proposed as OS, nor OS as PFS.
+    free = [code for code in found if folded(code) not in targets and folded(code) not in _SYNONYMS]
     absent = [e for e in model.endpoints if e not in {targets.get(folded(code)) for code in found}]
     if model == PRESETS["single_event"] and [*map(folded, found)] == ["pfs"]:
         # Taken as OS, its progressions would be called deaths.
@@ -174,3 +179,30 @@ def with_unit(fault: Fault, column: str, times: Iterable[float | None]) -> Fault
         f"{'name' if named else 'size'}; the median is {median(known):g} and the largest {max(known):g}. Check it."
     )
     return replace(fault, mend={"unit": unit}, guess=guess)
+
+
+def with_spelling(fault: Fault) -> Fault:
+    """For a column whose dates or numbers all read two ways; the message names the field that settles it."""
+    for field, (value, words) in _SPELLINGS.items():
+        if f'"{field}"' in fault.message:
+            guess = f"The file cannot show how to read {fault.column}. The proposal takes {words}. Check it."
+            return replace(fault, mend={field: value}, guess=guess)
+    return fault
+
+
+def with_missing_codes(fault: Fault, cells: Iterable[Cell], mapping: FileMapping) -> Fault:
+    """For a column of dates, with the cells that could not be read."""
+    codes = sorted({text_of(c) for c in cells if is_declarable(c) and _MISSING_CODE.fullmatch(text_of(c))})
+    if not codes or not fault.column:
+        return fault
+    given = mapping.missing_codes
+    mend: Any
+    if isinstance(given, list) and given:
+        mend = [*given, *codes]
+    else:
+        mend = {fault.column: [*(given if isinstance(given, dict) else {}).get(fault.column, []), *codes]}
+    guess = (
+        f"The proposal reads {some(codes)} in {fault.column} as blank, which is no event. If it stands for an "
+        "event whose date is unknown, that loses the event: find the date instead."
+    )
+    return replace(fault, mend={"missing_codes": mend}, guess=guess)

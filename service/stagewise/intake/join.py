@@ -14,7 +14,7 @@ from stagewise.intake import guesses
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.formats import open_file
 from stagewise.intake.mappings import date_columns, header_hints
-from stagewise.intake.table import Cell, Row, Table, folded, text_of
+from stagewise.intake.table import Cell, Row, Table, Unknown, folded, text_of
 from stagewise.intake.values import Unreadable, is_missing, read_date
 from stagewise.schemas.mapping import AdslOptions, AdslReport, FileMapping
 from stagewise.settings import Limits
@@ -62,8 +62,8 @@ class Adsl:
         for number, cells in self.table.rows:
             cells = (cells + [None] * width)[:width]
             name = text_of(cells[self.id_at])
-            if not name:
-                if any(map(text_of, cells)):
+            if not name or isinstance(cells[self.id_at], Unknown):
+                if any(text_of(cell) for cell in cells if not isinstance(cell, Unknown)):
                     self.faults.append(Fault("The subject's id is missing. Fill it in.", "/adsl", row=number))
                 continue
             # A day number means nothing once it has left its file.
@@ -112,12 +112,20 @@ class Adsl:
                     cells += header[width:]
                 yield number, cells
 
+        labels = {name: own for name, own in self.table.labels.items() if name in self.added}
         # Without its column of ids, the file is refused before a row is read.
         joined = rows(own.index(folded(self.id))) if folded(self.id) in own else table.rows
-        return replace(table, header=header, rows=joined)
+        return replace(table, header=header, rows=joined, labels=table.labels | labels)
 
     def _settle(self, table: Table, name: str, number: int, at: int, own: Cell, other: Cell) -> Cell:
         if folded(own) == folded(other) or (is_missing(other) and is_missing(own)):
+            return own
+        column = folded(table.header[at])
+        own_label = table.labels.get(column, {}).get(folded(own))
+        label = self.table.labels.get(column, {}).get(folded(other))
+        if label and column not in table.labels:
+            other = label
+        if folded(own_label or own) == folded(label or other):
             return own
         if not text_of(own):
             self.filled[table.header[at]][name] = None
