@@ -1,8 +1,11 @@
 """What a file means. The patients in files/ are made up, and their statistics were computed in R."""
 
+import io
 import json
+from datetime import date, datetime
 from pathlib import Path
 
+import openpyxl
 import pytest
 from typer.testing import CliRunner
 
@@ -291,3 +294,34 @@ def test_a_self_loop_is_refused_with_the_way_to_take_the_first_event(refusal):
         "endpoints": {"E": ["ill"]},
     }
     assert "take the first" in refusal(text("clean"), None, DESIGN | {"model": model})[0]
+
+
+def as_day_numbers(origin):
+    content = text("clean")
+    for name in ("STARTDT", "ADT"):
+        content = with_column(
+            content, name, lambda row, name=name: str((date.fromisoformat(row[name]) - origin).days)
+        )
+    return content
+
+
+@pytest.mark.parametrize(
+    ("origin", "mapping", "told"),
+    [
+        (date(1899, 12, 30), None, "Excel's, 1900 (assumed)"),
+        (date(1904, 1, 1), {"date_origin": "excel_1904"}, "Excel's, 1904 (stated)"),
+        (date(1960, 1, 1), {"date_origin": "sas"}, "SAS's, 1960 (stated)"),
+    ],
+)
+def test_the_origin_of_day_numbers_is_reported(read, origin, mapping, told):
+    report = read(as_day_numbers(origin), mapping)["report"]
+    assert (report["details"]["date origin of ADT"], report["first_date"]) == (told, "2023-01-09")
+
+
+def test_a_workbook_of_1904_counts_its_bare_numbers_from_then(read):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.epoch = datetime(1904, 1, 1)
+    for line in as_day_numbers(date(1904, 1, 1)).splitlines():
+        book.active.append([int(cell) if cell.isdecimal() else cell for cell in line.split(",")])
+    book.save(content)
+    assert read(content.getvalue())["patients"] == read(text("clean"))["patients"]

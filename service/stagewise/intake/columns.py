@@ -231,7 +231,8 @@ class Columns:
         coded: set[Cell] = set()
 
         def parse(cell: Cell) -> date | None:
-            day = values.read_date(cell, order, bool(given), self.table.sas_dates)
+            day = values.read_date(cell, order, bool(given), self.table)
+            values.note_origin(self.table, name, cell)
             if day.year in values.CODED_MISSING_YEARS:
                 coded.add(cell)
                 return None

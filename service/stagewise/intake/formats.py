@@ -50,6 +50,9 @@ def open_file(
             found = _read_text(content, mapping, wanted, limit)
         if packings and isinstance(found, Table):
             found.details["unpacked from"] = ", ".join(packings)
+        if isinstance(found, Table):
+            is_1904 = found.details.get("date system") == "1904"
+            found.date_origin = mapping.date_origin or ("excel_1904" if is_1904 else None)
         yield found
 
 

@@ -15,7 +15,7 @@ from stagewise.intake.columns import Columns, listed
 from stagewise.intake.formats import open_file
 from stagewise.intake.mappings import date_columns, header_hints
 from stagewise.intake.table import Cell, Row, Table, Unknown, folded, text_of
-from stagewise.intake.values import Unreadable, is_missing, read_date
+from stagewise.intake.values import Unreadable, is_missing, note_origin, read_date
 from stagewise.schemas.mapping import AdslOptions, AdslReport, FileMapping
 from stagewise.settings import Limits
 
@@ -69,6 +69,7 @@ class Adsl:
             # A day number means nothing once it has left its file.
             for i in dated:
                 if isinstance(cells[i], float) and (day := _day(cells[i], self.table)):
+                    note_origin(self.table, self.table.header[i], cells[i])
                     cells[i] = day.isoformat()
             values = tuple(distinct.setdefault(c, c) if type(c) in (str, float) else c for c in cells)
             first, known = self.subjects.setdefault(name, (number, values))
@@ -255,9 +256,9 @@ def _in_the_adsl() -> Iterator[None]:
 def _day(cell: Cell, table: Table) -> date | None:
     """Only a date that reads one way."""
     with suppress(Unreadable):
-        day = read_date(cell, "dmy", False, table.sas_dates)
+        day = read_date(cell, "dmy", False, table)
         with suppress(Unreadable):
-            return day if day == read_date(cell, "mdy", False, table.sas_dates) else None
+            return day if day == read_date(cell, "mdy", False, table) else None
         return day
     return None
 

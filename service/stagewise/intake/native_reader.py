@@ -26,6 +26,7 @@ _HEADER_WITHIN = 50
 _SUSPECT = re.compile(rb"""[<:]f[\s/>]|["']e["']|&#""")
 # The program that wrote the workbook asks for it to be calculated, so a stored 0 may only hold a place.
 _STALE = re.compile(rb"""fullCalcOnLoad\s*=\s*["'](1|true)|calcCompleted\s*=\s*["'](0|false)""")
+_FROM_1904 = re.compile(rb"""date1904\s*=\s*["'](1|true)""")
 # Characters for private use, which carry a cell's kind through the workbook's reader.
 _MARK = "\ue000\uf8ff"
 
@@ -133,6 +134,7 @@ def workbook(path: Path, limit: int, sheet: str, wanted: set[str]) -> Rows:
             with archive.open(member) as file:
                 parts[member.filename] = file.read(member.file_size + 1)
         stale = bool(_STALE.search(parts["xl/workbook.xml"]))
+        system = {"date system": "1904"} if _FROM_1904.search(parts["xl/workbook.xml"]) else {}
         while parts:
             name, part = parts.popitem()
             is_sheet = re.search(rb"<([\w.-]+:)?sheetData[\s>]", part)
@@ -146,7 +148,7 @@ def workbook(path: Path, limit: int, sheet: str, wanted: set[str]) -> Rows:
     if len(names) != 1:
         raise Refused(f"Name one sheet in the mapping's `sheet`. The workbook has: {', '.join(every)}.")
     rows = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
-    return ([*map(_unmarked, row)] for row in rows), {"details": {"sheet": names[0]}}
+    return ([*map(_unmarked, row)] for row in rows), {"details": {"sheet": names[0]} | system}
 
 
 def _sheets_of_data(book: Any, names: list[str], wanted: set[str]) -> list[str]:

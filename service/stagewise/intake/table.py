@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from stagewise.errors import Fault, InvalidInput, TooLarge
+from stagewise.schemas.mapping import DateOrigin
 from stagewise.warning_codes import WarningCode
 
 Cell = str | float | None
@@ -61,6 +62,12 @@ class Table:
     warnings: dict[WarningCode, str] = field(default_factory=dict)
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     """Stata's and SPSS's value labels, by folded column and code."""
+    date_origin: DateOrigin | None = None
+    """Where the mapping or the workbook states one."""
+
+    @property
+    def origin(self) -> DateOrigin:
+        return self.date_origin or ("sas" if self.sas_dates else "excel_1900")
 
 
 def header_position(rows: list[Row], wanted: set[str]) -> tuple[int, tuple[int, int]]:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from datetime import date, timedelta
 
-from stagewise.intake.table import Cell, text_of
-from stagewise.schemas.mapping import DateOrder
+from stagewise.intake.table import Cell, Table, text_of
+from stagewise.schemas.mapping import DateOrder, DateOrigin
 
 _MISSING = {"", ".", "na", "n/a", "nan", "null", "none", "<na>", "nat"}
 _NAMES = [
@@ -38,7 +38,11 @@ _GROUPED = {
     for mark in ".,"
 }
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_EXCEL, _SAS = date(1899, 12, 30), date(1960, 1, 1)
+_ORIGINS: dict[DateOrigin, tuple[date, str]] = {
+    "sas": (date(1960, 1, 1), "SAS's, 1960"),
+    "excel_1900": (date(1899, 12, 30), "Excel's, 1900"),
+    "excel_1904": (date(1904, 1, 1), "Excel's, 1904"),
+}
 # 1980 to 2099. Below that lie SAS's day numbers, which would be misread by 60 years.
 _EXCEL_SERIALS = range(29221, 73051)
 # Castor writes these years for a date that is missing.
@@ -82,7 +86,7 @@ def date_order(cells: Iterable[Cell]) -> DateOrder | None:
     return next(iter(orders), "dmy" if open_example else None)
 
 
-def read_date(cell: Cell, order: DateOrder | None, order_is_given: bool, sas: bool) -> date:
+def read_date(cell: Cell, order: DateOrder | None, order_is_given: bool, table: Table) -> date:
     text = _bare(cell)
     try:
         if found := _NUMERIC.fullmatch(text):
@@ -95,17 +99,30 @@ def read_date(cell: Cell, order: DateOrder | None, order_is_given: bool, sas: bo
             return date(_year(year), _MONTHS[found[2]], int(day))
         if _NUMBER.fullmatch(number := text.replace(",", ".")):
             days = math.floor(float(number))
-            if sas and not isinstance(cell, str) and abs(days) < 50_000:
-                return _SAS + timedelta(days)
-            if not sas and days in _EXCEL_SERIALS:
-                return _EXCEL + timedelta(days)
+            if _is_day_number(days, cell, table):
+                return _ORIGINS[table.origin][0] + timedelta(days)
     except Unreadable:
         raise
     except (ValueError, OverflowError):
         raise Unreadable("is not a day of the calendar, or not in the column's order. Correct it.") from None
+    if _NUMBER.fullmatch(text) and 3_653 <= float(text) < _EXCEL_SERIALS.start:
+        raise Unreadable('is not a date. If it counts days from 1960, as SAS does, map "date_origin": "sas".')
     raise Unreadable(
         "is not a whole date with English or numeric months, and no part is ever imputed. Write it as YYYY-MM-DD."
     )
+
+
+def _is_day_number(days: int, cell: Cell, table: Table) -> bool:
+    if table.origin == "sas":
+        return abs(days) < 50_000 and bool(table.date_origin or not isinstance(cell, str))
+    return days in _EXCEL_SERIALS
+
+
+def note_origin(table: Table, column: str, cell: Cell) -> None:
+    """Say in the report what a date that was read from this cell was counted from, if it is a day number."""
+    if _NUMBER.fullmatch(text := _bare(cell).replace(",", ".")) and abs(float(text)) < 1e6:
+        how = "stated" if table.date_origin else "assumed"
+        table.details[f"date origin of {column}"] = f"{_ORIGINS[table.origin][1]} ({how})"
 
 
 def _numeric_date(first: str, second: str, third: str, order: DateOrder | None, order_is_given: bool) -> date:

@@ -11,6 +11,7 @@ from stagewise.schemas.common import Caution, Name, Payload, Result
 from stagewise.schemas.patients import Patient
 
 Layout = Literal["adtte", "wide", "long", "start_stop"]
+DateOrigin = Literal["sas", "excel_1900", "excel_1904"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
@@ -105,6 +106,8 @@ class FileMapping(Payload):
     missing_codes: Codes | dict[Name, Codes] = []
     """Codes that are read as blank, such as NASK or SAS's .U: one list for all columns, or a list for each."""
     date_order: DateOrder | None = None
+    date_origin: DateOrigin | None = None
+    """What a bare number in a column of dates counts from. By default, what the file's format implies."""
     decimal: Literal[".", ","] | None = None
     encoding: Name | None = None
     sheet: Name | None = None
