@@ -8,7 +8,7 @@ COMPETING = (["well", "a", "b"], [("well", "a"), ("well", "b")])
 
 @pytest.mark.parametrize("hits", ["first", "all"])
 def test_the_presets_can_be_told_apart(hits):
-    assert [check_endpoints(model, hits) for model in PRESETS.values()] == [None] * 3
+    assert [check_endpoints(model, hits) for model in PRESETS.values()] == [None] * 4
 
 
 def test_dependent_endpoints_are_refused_under_all_hits_only():
