@@ -31,7 +31,7 @@ _REFUSALS = {
     403: "The key's role may not do this.",
     404: "Not found, or outside the key's scope.",
     409: "The request clashes with what is recorded.",
-    412: "If-Match does not match the stored version.",
+    412: "The stored version fails If-Match or If-None-Match.",
     413: "The body is too large.",
     415: "The body's type or encoding is not taken.",
     422: "The input has faults, listed in `errors`.",
@@ -110,8 +110,9 @@ class GuardedRoute(APIRoute):
     def _check_condition(self, request: Request) -> None:
         """A writer who sets a condition must not be left thinking that it was checked."""
         known = [field.alias.lower() for field in self.dependant.header_params]
-        if request.method != "GET" and "if-match" in request.headers and "if-match" not in known:
-            raise invalid("/header/If-Match", "Only a write to one patient takes this header. Remove it.")
+        for name in ("If-Match", "If-None-Match"):
+            if request.method != "GET" and name in request.headers and name.lower() not in known:
+                raise invalid(f"/header/{name}", "Only a write to one patient takes this header. Remove it.")
 
 
 def _replay_if_answered(database: Database, once: Once) -> None:

@@ -24,7 +24,7 @@ PARAMETER = {
     "in": "header",
     "required": False,
     "description": "Any unique text, such as a UUID. Sent again within a week, it returns the first answer.",
-    "schema": {"type": "string", "pattern": "^[!-~]{1,255}$"},
+    "schema": {"type": "string", "pattern": '^([!-~]{1,255}|"[ -~]{1,255}")$'},
 }
 
 _in_flight: set[tuple[str, str]] = set()
@@ -49,6 +49,8 @@ class Once:
     name_hash: str
     request_hash: str
     credential: bytes = field(repr=False)
+    sent_hash: str
+    """Of the key with any quotes, under which release 0.1.0 stored its answers."""
     nonce: str = field(default_factory=secrets.token_hex)
 
     def entropy(self, nonce: str | None = None) -> bytes:
@@ -73,6 +75,8 @@ class Once:
 
     def replay_if_answered(self, session: Session) -> None:
         row = session.get(AnswerRow, (self.key_id, self.name_hash))
+        if row is None and self.sent_hash != self.name_hash:
+            row = session.get(AnswerRow, (self.key_id, self.sent_hash))
         if row is None:
             return
         if row.request_hash != self.request_hash:
@@ -105,7 +109,10 @@ def once_for(request: Request, key_id: str, content: bytes) -> Once | None:
     name = request.headers.get("idempotency-key")
     if name is None:
         return None
-    if not re.fullmatch(r"[!-~]{1,255}", name):
+    # The IETF draft sends a quoted string (RFC 8941), which may hold spaces; most clients send bare text.
+    if quoted := re.fullmatch(r'"((?:[ !#-\[\]-~]|\\["\\])*)"', name):
+        name = re.sub(r"\\(.)", r"\1", quoted[1])
+    if not re.fullmatch(r"[ -~]{1,255}" if quoted else r"[!-~]{1,255}", name):
         raise invalid("/header/Idempotency-Key", "Give 1 to 255 visible ASCII characters, such as a UUID.")
     # A client draws a new multipart boundary for each try.
     if boundary := re.search(r'boundary="?([^";]+)', request.headers.get("content-type", "")):
@@ -114,6 +121,7 @@ def once_for(request: Request, key_id: str, content: bytes) -> Once | None:
     return Once(
         key_id=key_id,
         name_hash=hashlib.sha256(name.encode()).hexdigest(),
+        sent_hash=hashlib.sha256(request.headers["idempotency-key"].encode()).hexdigest(),
         request_hash=hashlib.sha256(target + content).hexdigest(),
         credential=request.headers["authorization"].split()[-1].encode(),
     )

@@ -26,4 +26,5 @@ IfMatch = Annotated[
     str | None,
     Header(description="An ETag from an earlier answer: write only if the patient is unchanged since."),
 ]
+IfNoneMatch = Annotated[str | None, Header(description="`*`: write only if there is no such patient yet.")]
 PAGE = 1000

@@ -1,6 +1,5 @@
 """Writing patients and arms. Nothing that a blinded caller gets back depends on a stored arm or a result."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,9 +8,10 @@ from typing import Any
 from stagewise.compute.cautions import cautions_about
 from stagewise.compute.patients import Cohort, check_count, to_cohort, unknown_arm
 from stagewise.compute.uncounted import uncounted_warnings
-from stagewise.errors import Fault, InvalidInput, NotFound, Refusal, invalid
+from stagewise.errors import Fault, InvalidInput, NotFound, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row
+from stagewise.registry.conditions import Conditions, check_conditions, etag
 from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.registry.versions import Stored, stored_patients, stored_strata
 from stagewise.schemas.calendar import clock_of, tick
@@ -27,16 +27,11 @@ from stagewise.schemas.trials import (
 )
 from stagewise.warning_codes import WarningCode
 
-_TAG = re.compile(r'\*|"[^"]*"')
 _MESSAGES: dict[WarningCode, str] = {
     "arm_changed": "The arm differs from the stored one, and replaces it",
     "deleted_patient_restored": "These had been deleted, and are now back in the trial",
     "transitions_removed": "The new record has fewer transitions than the one that it replaces",
 }
-
-
-class StaleVersion(Refusal):
-    status = 412
 
 
 @dataclass(frozen=True)
@@ -141,21 +136,21 @@ def write_patients(trial: OpenTrial, patients: Sequence[Patient], reason: str | 
 
 
 def put_patient(
-    trial: OpenTrial, patient_id: str, update: PatientUpdate, if_match: str | None
+    trial: OpenTrial, patient_id: str, update: PatientUpdate, if_match: Conditions | str | None
 ) -> WrittenPatient:
     if update.id not in (None, patient_id):
         raise invalid("/id", "This is not the id in the path. Leave it out, or make the two agree.")
     old = find_patient(trial, patient_id)
-    _check_match(trial, old, if_match)
+    check_conditions(trial, old, if_match)
     fields = {name: value for name, value in update if name != "reason"} | {"id": patient_id}
     return _write_one(trial, old, Patient.model_validate(fields), "patient.written", update.reason)
 
 
 def add_transition(
-    trial: OpenTrial, patient_id: str, reported: ReportedTransition, if_match: str | None
+    trial: OpenTrial, patient_id: str, reported: ReportedTransition, if_match: Conditions | str | None
 ) -> WrittenPatient:
     old = existing_patient(trial, patient_id)
-    _check_match(trial, old, if_match)
+    check_conditions(trial, old, if_match)
     patient = replace(old, arm=None).patient
     transition = Transition(to=reported.to, date=reported.date, time=reported.time)
     if _sort_key(transition) not in map(_sort_key, patient.transitions):
@@ -187,11 +182,11 @@ def _about_transition(fault: Fault, position: int) -> Fault:
     return replace(fault, pointer="", message=f"{fault.message} To correct a stored event, PUT the patient.")
 
 
-def delete_patient(trial: OpenTrial, patient_id: str, reason: str, if_match: str | None) -> None:
+def delete_patient(trial: OpenTrial, patient_id: str, reason: str, if_match: Conditions | str | None) -> None:
     old = find_patient(trial, patient_id)
     if old.version == 0:
         raise patient_not_found()
-    _check_match(trial, old, if_match)
+    check_conditions(trial, old, if_match)
     if old.content is not None:
         trial.row.patient_count -= 1
         row = {"patient_id": patient_id, "version": old.version + 1, "content": None}
@@ -248,28 +243,6 @@ def existing_patient(trial: OpenTrial, patient_id: str) -> Stored:
 
 def patient_not_found() -> NotFound:
     return NotFound("patient-not-found", "The trial has no patient with this id. Send the patient first.")
-
-
-def etag(trial: OpenTrial, stored: Stored) -> str:
-    """An unblinded caller's tag covers the arm too; a blinded caller's must not."""
-    return f'"{stored.version}"' if trial.caller.blinded else f'"{stored.version}.{stored.arm_version}"'
-
-
-def _check_match(trial: OpenTrial, old: Stored, if_match: str | None) -> None:
-    if if_match is None:
-        return
-    # A tag read by an unblinded key also serves a blinded one, which is judged on the record's part alone.
-    tags = {tag.strip() for tag in if_match.split(",")}
-    if not all(_TAG.fullmatch(tag) for tag in tags):
-        raise StaleVersion("stale-version", 'Send the ETag as it was given, with its quotes: If-Match: "2".')
-    if trial.caller.blinded:
-        tags = {tag.partition(".")[0].rstrip('"') + '"' if "." in tag else tag for tag in tags}
-    if old.content is None or not tags & {"*", f'"{old.version}"', etag(trial, old)}:
-        raise StaleVersion(
-            "stale-version",
-            f"The patient has changed since that ETag, and is now at version {old.version}. Check your "
-            "record against the other writer's, then write again with the new ETag.",
-        )
 
 
 def _write_one(

@@ -11,6 +11,7 @@ from stagewise.api.parameters import (
     PAGE,
     Cursor,
     IfMatch,
+    IfNoneMatch,
     Limit,
     PatientId,
     RunningTrialId,
@@ -19,6 +20,7 @@ from stagewise.api.parameters import (
     showing,
 )
 from stagewise.registry import demo, patient_views, patients
+from stagewise.registry.conditions import Conditions, etag
 from stagewise.schemas.common import Name, Page, Reason
 from stagewise.schemas.keys import UNBLINDED
 from stagewise.schemas.trials import (
@@ -76,13 +78,15 @@ def report_transition(
     body: Annotated[ReportedTransition, example(examples.TRANSITION)],
     call: Called,
     if_match: IfMatch = None,
+    if_none_match: IfNoneMatch = None,
 ) -> WrittenPatient:
     """Add one event to a patient's history. Sending it twice changes nothing.
 
     If the event is later than the patient's `state_known_until`, send a new one with it; a warning says when an
     event will not count. To correct an event's date, replace the patient.
     """
-    return call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, if_match))
+    conditions = Conditions(if_match, if_none_match)
+    return call.change(trial_id, lambda trial: patients.add_transition(trial, patient_id, body, conditions))
 
 
 @router.get(f"{ONE}/versions", **operation(UNBLINDED))
@@ -104,7 +108,7 @@ def read_patient(trial_id: TrialId, patient_id: PatientId, call: Called) -> Stor
     """A patient's latest version, with the arm. The ETag header serves as If-Match in a later write."""
     with call.read_unblinded(trial_id, "patient.read", patients=[patient_id]) as trial:
         stored = patients.existing_patient(trial, patient_id)
-        call.response.headers["ETag"] = patients.etag(trial, stored)
+        call.response.headers["ETag"] = etag(trial, stored)
         return patient_views.view_patient(stored)
 
 
@@ -115,9 +119,11 @@ def put_patient(
     body: Annotated[PatientUpdate, example(examples.PATIENT)],
     call: Called,
     if_match: IfMatch = None,
+    if_none_match: IfNoneMatch = None,
 ) -> WrittenPatient:
     """Add or replace one patient. A change makes a new version, and the old ones stay readable."""
-    return call.change(trial_id, lambda trial: patients.put_patient(trial, patient_id, body, if_match))
+    conditions = Conditions(if_match, if_none_match)
+    return call.change(trial_id, lambda trial: patients.put_patient(trial, patient_id, body, conditions))
 
 
 @router.delete(ONE, status_code=204, **operation(WRITERS, 412))
@@ -127,6 +133,8 @@ def delete_patient(
     reason: Annotated[Reason, Query(openapi_examples=showing("Entered in error"))],
     call: Called,
     if_match: IfMatch = None,
+    if_none_match: IfNoneMatch = None,
 ) -> None:
     """Leave a patient out of later stages. Nothing is erased, and recorded stages stay as they are."""
-    call.change(trial_id, lambda trial: patients.delete_patient(trial, patient_id, reason, if_match))
+    conditions = Conditions(if_match, if_none_match)
+    call.change(trial_id, lambda trial: patients.delete_patient(trial, patient_id, reason, conditions))
