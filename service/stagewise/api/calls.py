@@ -14,6 +14,7 @@ from stagewise.api.idempotency import Once
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import Database
 from stagewise.registry.keys import Caller
+from stagewise.registry.prepared import Commit, Mark, prepare_and_commit
 from stagewise.settings import Settings
 
 _Answer = TypeVar("_Answer")
@@ -49,6 +50,14 @@ class Call:
     def change(self, trial_id: str, work: Callable[[OpenTrial], _Answer]) -> _Answer:
         return self.store(
             lambda session: work(open_trial(session, self.settings, self.caller, trial_id, write=True))
+        )
+
+    def change_prepared(
+        self, trial_id: str, prepare: Callable[[OpenTrial], Commit[_Answer]], uses: Mark
+    ) -> _Answer:
+        """For a change that takes long to compute, which must not hold up the other writers."""
+        return prepare_and_commit(
+            lambda: self.read(trial_id), lambda commit: self.change(trial_id, commit), prepare, uses
         )
 
     @contextmanager

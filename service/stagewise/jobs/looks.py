@@ -1,7 +1,9 @@
 """The scheduled look. It asks what is due and not done, so a lost or repeated run is harmless."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Literal
 
 from sqlalchemy import select
@@ -13,8 +15,9 @@ from stagewise.registry.database import DATABASE_AWAY, Database
 from stagewise.registry.keys import SYSTEM
 from stagewise.registry.looks import next_number, timing
 from stagewise.registry.plans import is_stopped, plan_in_force, released_plan
-from stagewise.registry.stages import record_stage, recorded_stages
-from stagewise.registry.tables import AssessmentRow, StageRow, TrialRow, now
+from stagewise.registry.prepared import Commit, all_but_patients, all_evidence, prepare_and_commit
+from stagewise.registry.stages import prepare_stage, recorded_stages
+from stagewise.registry.tables import AssessmentRow, AuditRow, StageRow, TrialRow, now
 from stagewise.registry.versions import cohort_of, present, stored_patients
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.calendar import Calendar
@@ -42,21 +45,22 @@ def scheduled_trials(database: Database) -> dict[str, str]:
 def run_look(database: Database, settings: Settings, trial_id: str) -> Outcome:
     """One trial's fault stays its own. Only a database that is away raises."""
 
+    @contextmanager
+    def read() -> Iterator[OpenTrial]:
+        with database.reading() as session:
+            yield open_trial(session, settings, SYSTEM, trial_id, write=False)
+
     def change(work: Callable[[OpenTrial], Any]) -> Any:
         with database.writing() as session:
             return work(open_trial(session, settings, SYSTEM, trial_id, write=True))
 
     try:
-        try:
-            # First without the lock, which would hold up the EDC for nothing.
-            with database.reading() as session:
-                due = _due(open_trial(session, settings, SYSTEM, trial_id, write=False))
-            outcome: Outcome = due if isinstance(due, str) else change(_record)
+        with read() as trial:
+            waits = _waits(trial)
+        if waits:
             change(_unblock)
-        except Refusal as refusal:
-            blocked, outcome = Blocked(code=refusal.code, message=refusal.message), "blocked"
-            change(lambda trial: _block(trial, blocked))
-        change(_assess)
+        outcome: Outcome = waits or prepare_and_commit(read, change, _prepare_look, all_evidence)
+        prepare_and_commit(read, change, _prepare_assessments, all_but_patients)
     except DATABASE_AWAY:
         raise
     except Exception:
@@ -65,6 +69,14 @@ def run_look(database: Database, settings: Settings, trial_id: str) -> Outcome:
     if outcome == "recorded":
         log.info("look recorded", extra={"fields": {"trial": trial_id}})
     return outcome
+
+
+def _waits(trial: OpenTrial) -> Outcome | None:
+    """Asked first, since a busy feed would otherwise drive even a look that is not due under the lock."""
+    with suppress(Refusal):
+        if isinstance(due := _due(trial), str):
+            return due
+    return None
 
 
 def _due(trial: OpenTrial) -> Outcome | StageRequest:
@@ -80,12 +92,20 @@ def _due(trial: OpenTrial) -> Outcome | StageRequest:
     return StageRequest(number=number, cutoff=calendar.moment(found.cutoff))
 
 
-def _record(trial: OpenTrial) -> Outcome:
-    """Asks again under the lock, since another replica may have been first."""
-    if isinstance(due := _due(trial), str):
-        return due
-    record_stage(trial, due)
-    return "recorded"
+def _prepare_look(snapshot: OpenTrial) -> Commit[Outcome]:
+    try:
+        due = _due(snapshot)
+        record = None if isinstance(due, str) else prepare_stage(snapshot, due)
+    except Refusal as refusal:
+        return partial(_block, blocked=Blocked(code=refusal.code, message=refusal.message))
+
+    def commit(trial: OpenTrial) -> Outcome:
+        if record:
+            record(trial)
+        _unblock(trial)
+        return due if isinstance(due, str) else "recorded"
+
+    return commit
 
 
 def _unblock(trial: OpenTrial) -> None:
@@ -94,10 +114,10 @@ def _unblock(trial: OpenTrial) -> None:
         trial.row.blocked = None
 
 
-def _block(trial: OpenTrial, blocked: Blocked) -> None:
+def _block(trial: OpenTrial, blocked: Blocked) -> Outcome:
     number, awaits = next_number(trial)
     if awaits or number is None:
-        return
+        return "blocked"
     # To show the block would reveal a plan that has not been released, or that a bound was crossed.
     is_public = plan_in_force(trial) == released_plan(trial) and not is_stopped(trial, recorded_stages(trial))
     shown = trial.row.blocked and Blocked.model_validate_json(trial.row.blocked).code
@@ -110,30 +130,49 @@ def _block(trial: OpenTrial, blocked: Blocked) -> None:
         trial.log("look.blocked", reason=blocked.message, details=details)
     if is_public and blocked.code != shown:
         announce(trial, "look.blocked", stage=number)
+    return "blocked"
 
 
-def _assess(trial: OpenTrial) -> None:
+def _prepare_assessments(snapshot: OpenTrial) -> Commit[None]:
     """For the committee, after each interim stage that the job recorded. It never adapts the trial."""
-    stages = trial.signed(StageRow)
+    stages = snapshot.signed(StageRow)
+    commits = [_prepare_one(snapshot, len(stages), *each) for each in _wanted(snapshot, stages)]
+
+    def commit(trial: OpenTrial) -> None:
+        for store in commits:
+            store(trial)
+
+    return commit
+
+
+def _wanted(
+    trial: OpenTrial, stages: list[tuple[StageRow, AuditRow]]
+) -> list[tuple[TrialRecalculationRequest, bool]]:
+    """Each request, and whether it is for the rule."""
     if (
         not stages
         or stages[-1][1].author_id != SYSTEM.author.id
         or len(stages) == trial.design.sequential.stages
     ):
-        return
+        return []
     done = trial.signed(AssessmentRow, AssessmentRow.after_stage == len(stages))
     if any(entry.author_id == SYSTEM.author.id for _, entry in done):
-        return
+        return []
     planned, estimated = (
         TrialRecalculationRequest.model_validate({"assumptions": a}) for a in ("planned", "estimated")
     )
     wanted = [(planned, False)] * bool(trial.protocol.assumptions) + [(estimated, False)]
-    for request, by_rule in wanted + [(estimated, True)] * bool(trial.protocol.rule):
-        try:
-            if by_rule:
-                interim.store_recalculation(trial, interim.trial_recalculation(trial, request))
-            else:
-                power = interim.trial_conditional_power(trial, request)
-                interim.store_assessment(trial, len(stages), conditional_power=power.model_dump(mode="json"))
-        except Refusal as refusal:
-            interim.store_assessment(trial, len(stages), problem=refusal.message)
+    return wanted + [(estimated, True)] * bool(trial.protocol.rule)
+
+
+def _prepare_one(
+    trial: OpenTrial, after_stage: int, request: TrialRecalculationRequest, by_rule: bool
+) -> Commit[object]:
+    store = partial(interim.store_assessment, after_stage=after_stage)
+    try:
+        if by_rule:
+            return interim.prepare_recalculation(trial, request)
+        power = interim.trial_conditional_power(trial, request)
+    except Refusal as refusal:
+        return partial(store, problem=refusal.message)
+    return partial(store, conditional_power=power.model_dump(mode="json"))

@@ -9,6 +9,7 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.interim import assessments, trial_conditional_power
 from stagewise.registry.plans import check_may_change, is_stopped, plan_in_force
+from stagewise.registry.prepared import Commit
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import AdaptationRow
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest
@@ -39,6 +40,10 @@ def adaptations(trial: OpenTrial) -> list[Adaptation]:
 
 
 def record_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Adaptation:
+    return prepare_adaptation(trial, request)(trial)
+
+
+def prepare_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Commit[Adaptation]:
     stages = recorded_stages(trial)
     _check_turn(trial, stages, request)
     if request.plan:
@@ -57,8 +62,14 @@ def record_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Adaptatio
         "go_on": int(request.go_on),
         "assessment": _assessment_behind(trial, request),
     }
-    trial.log("adaptation.recorded", reason=request.reason, details=place, evidence={AdaptationRow: [row]})
-    return adaptations(trial)[-1]
+
+    def commit(locked: OpenTrial) -> Adaptation:
+        locked.log(
+            "adaptation.recorded", reason=request.reason, details=place, evidence={AdaptationRow: [row]}
+        )
+        return adaptations(locked)[-1]
+
+    return commit
 
 
 def _check_turn(trial: OpenTrial, stages: list[RecordedStage], request: AdaptationRequest) -> None:

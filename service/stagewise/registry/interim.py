@@ -16,6 +16,7 @@ from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.plans import check_may_change, plan_changed_after, plan_in_force
+from stagewise.registry.prepared import Commit
 from stagewise.registry.stages import data_of_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow
 from stagewise.schemas.adaptations import Assessment
@@ -39,6 +40,11 @@ def trial_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) ->
     if rule is None:
         raise invalid("/rule", "The trial was registered without a rule. Give one here.")
     return observed_recalculation(setting, rule)
+
+
+def prepare_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) -> Commit[TrialRecalculation]:
+    found = trial_recalculation(trial, request)
+    return lambda locked: store_recalculation(locked, found)
 
 
 def store_recalculation(trial: OpenTrial, recalculation: TrialRecalculation) -> TrialRecalculation:

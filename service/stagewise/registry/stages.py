@@ -10,9 +10,10 @@ from stagewise.compute.patients import Cohort
 from stagewise.compute.plan_change import Change, change_before
 from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.audit import signature
+from stagewise.registry.audit import Row, signature
 from stagewise.registry.paging import page_of, read_cursor
 from stagewise.registry.plans import check_running, plan_changed_after
+from stagewise.registry.prepared import Commit
 from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
 from stagewise.registry.tables import StageRow, now
@@ -45,10 +46,14 @@ def stages_up_to(trial: OpenTrial, number: int) -> list[RecordedStage]:
 
 
 def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage, bool]:
-    """Return the stage, and whether this call recorded it."""
+    return prepare_stage(trial, request)(trial)
+
+
+def prepare_stage(trial: OpenTrial, request: StageRequest) -> Commit[tuple[RecordedStage, bool]]:
+    """Check and compute. The commit returns the stage, and whether it recorded it."""
     earlier = recorded_stages(trial)
     if request.number <= len(earlier):
-        return _repeat(trial, earlier[request.number - 1], request), False
+        return lambda locked: (_repeat(locked, earlier[request.number - 1], request), False)
     _check_turn(trial, earlier, request)
     patients = _snapshot(trial)
     if not patients.cohort.ids:
@@ -81,6 +86,10 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
         "software_version": __version__,
         "data_hash": data_hash(used),
     }
+    return lambda locked: (_store(locked, request, row, unreached), True)
+
+
+def _store(trial: OpenTrial, request: StageRequest, row: Row, unreached: str | None) -> RecordedStage:
     details = request.model_dump(mode="json", include={"number", "cutoff"})
     details |= {"accept_unreached": unreached} if unreached else {}
     trial.log(
@@ -91,7 +100,7 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
     )
     trial.row.blocked = None
     announce(trial, "stage.recorded", stage=request.number)
-    return recorded_stages(trial)[-1], True
+    return recorded_stages(trial)[-1]
 
 
 def _repeat(trial: OpenTrial, stage: RecordedStage, request: StageRequest) -> RecordedStage:

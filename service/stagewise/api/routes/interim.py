@@ -8,6 +8,7 @@ from stagewise.api.guard import STATISTICIAN, guarded_router, operation
 from stagewise.api.parameters import RunningTrialId, TrialId, example
 from stagewise.registry import adaptations, interim
 from stagewise.registry.paging import whole
+from stagewise.registry.prepared import all_but_patients
 from stagewise.schemas.adaptations import Adaptation, AdaptationRequest, Assessment
 from stagewise.schemas.common import Page
 from stagewise.schemas.interim import (
@@ -46,9 +47,9 @@ def trial_recalculation(
 
     To adopt the proposal, post its `plan` as an adaptation.
     """
-    with call.read(trial_id) as trial:
-        found = interim.trial_recalculation(trial, body)
-    return call.change(trial_id, lambda trial: interim.store_recalculation(trial, found))
+    return call.change_prepared(
+        trial_id, lambda trial: interim.prepare_recalculation(trial, body), all_but_patients
+    )
 
 
 @router.get("/assessments", **operation(UNBLINDED))
@@ -66,7 +67,9 @@ def record_adaptation(
 
     The recorded stages, the weights, the bounds and the test stay as they are, which keeps the type I error.
     """
-    return call.change(trial_id, lambda trial: adaptations.record_adaptation(trial, body))
+    return call.change_prepared(
+        trial_id, lambda trial: adaptations.prepare_adaptation(trial, body), all_but_patients
+    )
 
 
 @router.get("/adaptations", **operation(UNBLINDED))

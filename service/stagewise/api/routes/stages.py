@@ -9,6 +9,7 @@ from stagewise.api.parameters import PAGE, Cursor, Limit, RunningTrialId, StageN
 from stagewise.registry import stages
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.paging import whole
+from stagewise.registry.prepared import Commit, all_evidence
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED
 from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
@@ -32,12 +33,17 @@ def record_stage(
     counts it by kind.
     """
 
-    def record(trial: OpenTrial) -> RecordedStage:
-        stage, is_new = stages.record_stage(trial, body)
-        call.response.status_code = 201 if is_new else 200
-        return stage
+    def prepare(snapshot: OpenTrial) -> Commit[RecordedStage]:
+        commit = stages.prepare_stage(snapshot, body)
 
-    return call.change(trial_id, record)
+        def record(trial: OpenTrial) -> RecordedStage:
+            stage, is_new = commit(trial)
+            call.response.status_code = 201 if is_new else 200
+            return stage
+
+        return record
+
+    return call.change_prepared(trial_id, prepare, all_evidence)
 
 
 @router.get("", **operation(UNBLINDED))
