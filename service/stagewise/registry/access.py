@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar, cast
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import ColumnElement, Row, bindparam, select
 from sqlalchemy.orm import Session
 
 from stagewise import stats
@@ -20,6 +20,21 @@ from stagewise.schemas.trials import Protocol
 from stagewise.settings import UNLIMITED, Settings
 
 _Evidence = TypeVar("_Evidence", bound=Evidence)
+
+# Every request runs these, and building a statement costs more than running it.
+_TRIAL = select(TrialRow).where(TrialRow.id == bindparam("trial")).execution_options(populate_existing=True)
+_PROTOCOL = (
+    select(ProtocolRow.version, ProtocolRow.content)
+    .where(ProtocolRow.trial_id == bindparam("trial"))
+    .order_by(ProtocolRow.version.desc())
+    .limit(1)
+)
+
+
+@lru_cache(maxsize=32)
+def _design_of(protocol: str) -> stats.Design:
+    """Keyed by the protocol's text, so an amendment, on any replica, is never answered with the old design."""
+    return to_design(Protocol.model_validate_json(protocol).design, UNLIMITED)
 
 
 @dataclass(frozen=True)
@@ -38,9 +53,9 @@ class OpenTrial:
         return cast(Clock | None, self.row.clock)
 
     @cached_property
-    def protocol_row(self) -> ProtocolRow:
-        query = select(ProtocolRow).where(ProtocolRow.trial_id == self.id)
-        return self.session.scalars(query.order_by(ProtocolRow.version.desc()).limit(1)).one()
+    def protocol_row(self) -> Row[int, str]:
+        """The latest protocol's `version` and `content`."""
+        return self.session.connection().execute(_PROTOCOL, {"trial": self.id}).one()
 
     @cached_property
     def protocol(self) -> Protocol:
@@ -48,7 +63,7 @@ class OpenTrial:
 
     @cached_property
     def design(self) -> stats.Design:
-        return to_design(self.protocol.design, UNLIMITED)
+        return _design_of(self.protocol_row.content)
 
     def signed(self, table: type[_Evidence], *where: ColumnElement[bool]) -> list[tuple[_Evidence, AuditRow]]:
         """The trial's rows of one table, oldest first, each with the audit entry that wrote it."""
@@ -84,7 +99,7 @@ def open_trial(
         raise trial_not_found()
     if write:
         lock(session, trial_id)
-    row = session.get(TrialRow, trial_id, populate_existing=True)
+    row = session.scalar(_TRIAL, {"trial": trial_id})
     if row is None:
         raise trial_not_found()
     return OpenTrial(session, settings, caller, row)

@@ -5,11 +5,11 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import insert, select
+from sqlalchemy import bindparam, insert, select
 from sqlalchemy.orm import Session
 
 from stagewise.registry.paging import page_of, read_cursor
-from stagewise.registry.tables import AuditRow, Evidence, stamp
+from stagewise.registry.tables import AuditRow, Base, Evidence, stamp
 from stagewise.schemas.common import Page
 from stagewise.schemas.trials import AuditEntry, Author
 
@@ -19,9 +19,19 @@ SYSTEM = Author(id="system", name="Stagewise", role="system")
 
 Row = dict[str, Any]
 
+_canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
+# Every write runs these, and building a statement costs more than running it.
+_HEAD = (
+    select(AuditRow.number, AuditRow.hash)
+    .where(AuditRow.chain == bindparam("chain"))
+    .order_by(AuditRow.number.desc())
+    .limit(1)
+)
+_INSERT = {name: insert(table) for name, table in Base.metadata.tables.items()}
+
 
 def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+    return hashlib.sha256(_canonical(value).encode()).hexdigest()
 
 
 def rows_digest(rows: Iterable[tuple[str, Mapping[str, Any]]]) -> str:
@@ -34,8 +44,7 @@ def entry_digest(entry: Mapping[str, Any]) -> str:
 
 
 def head(session: Session, chain: str) -> tuple[int, str]:
-    query = select(AuditRow.number, AuditRow.hash).where(AuditRow.chain == chain)
-    last = session.execute(query.order_by(AuditRow.number.desc()).limit(1)).first()
+    last = session.connection().execute(_HEAD, {"chain": chain}).first()
     return (last.number, last.hash) if last else (0, GENESIS)
 
 
@@ -72,9 +81,9 @@ def append(
         "previous_hash": previous_hash,
     }
     connection = session.connection()
-    connection.execute(insert(AuditRow), entry | {"hash": entry_digest(entry)})
+    connection.execute(_INSERT[AuditRow.__tablename__], entry | {"hash": entry_digest(entry)})
     for table, rows in tables.items():
-        connection.execute(insert(table), rows)
+        connection.execute(_INSERT[table.__tablename__], rows)
     return last + 1
 
 

@@ -24,12 +24,13 @@ def import_patients(
     dry_run: bool,
     adsl_name: str | None = None,
 ) -> Imported:
+    stored = stored_patients(trial)
     try:
-        changes = plan_changes(trial, conversion.patients)
+        changes = plan_changes(trial, conversion.patients, stored)
     except InvalidInput as error:
         raise without_positions(error) from None
     in_file = set(changes.cohort.ids)
-    lacking = [patient.id for patient in present(stored_patients(trial)) if patient.id not in in_file]
+    lacking = [patient.id for patient in present(stored) if patient.id not in in_file]
     summary = changes.summary
     plain = {_without_padding(name) for name in lacking}
     alike = [name for name in changes.created if _without_padding(name) in plain]

@@ -7,7 +7,7 @@ import secrets
 import uuid
 from dataclasses import dataclass
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import NotFound, Unauthenticated, invalid
@@ -34,6 +34,7 @@ class Caller:
 
 
 SYSTEM = Caller(audit.SYSTEM)
+_BY_SECRET = select(KeyRow.__table__).where(KeyRow.secret_hash == bindparam("hash"))
 
 
 def api_secret(entropy: bytes | None = None) -> str:
@@ -45,12 +46,11 @@ def secret_hash(secret: str) -> str:
 
 
 def authenticate(session: Session, secret: str) -> Caller:
-    row = session.scalar(select(KeyRow).where(KeyRow.secret_hash == secret_hash(secret)))
+    row = session.connection().execute(_BY_SECRET, {"hash": secret_hash(secret)}).first()
     if row is None or row.revoked_at or (row.expires and row.expires <= stamp()):
         raise Unauthenticated("invalid-key", "The key is unknown, expired or revoked. Ask an admin for one.")
-    key = _key(row)
-    scope = None if key.trials is None else frozenset(key.trials)
-    return Caller(Author(id=key.id, name=key.name, role=key.role), scope)
+    scope = None if row.trials is None else frozenset(json.loads(row.trials))
+    return Caller(Author(id=row.id, name=row.name, role=row.role), scope)
 
 
 def create_key(

@@ -1,5 +1,6 @@
 """Writing patients and arms. Nothing that a blinded caller gets back depends on a stored arm or a result."""
 
+import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -60,10 +61,14 @@ class Changes:
         )
 
 
-def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
+def plan_changes(
+    trial: OpenTrial, patients: Sequence[Patient], stored: Mapping[str, Stored] | None = None
+) -> Changes:
+    """`stored` holds at least those of `patients` that the trial has, if the caller has read them already."""
     unit = trial.protocol.design.time_unit
     cohort = to_cohort(patients, trial.design.test, unit, trial.settings, clock=trial.clock, need_arms=False)
-    stored = stored_patients(trial, cohort.ids)
+    if stored is None:
+        stored = stored_patients(trial, cohort.ids)
     uncounted, other_strata = (
         uncounted_warnings(trial.design.test, cohort),
         _other_strata(trial, patients, stored),
@@ -76,7 +81,7 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
             changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
             if old.version and old.content is None:
                 changes.warned["deleted_patient_restored"].append(patient.id)
-            elif old.content and len(patient.transitions) < len(old.patient.transitions):
+            elif old.content and len(patient.transitions) < len(json.loads(old.content)["transitions"]):
                 changes.warned["transitions_removed"].append(patient.id)
         if new_arm:
             if old.arm and not trial.caller.blinded:
@@ -96,15 +101,15 @@ def plan_changes(trial: OpenTrial, patients: Sequence[Patient]) -> Changes:
 
 
 def _other_strata(trial: OpenTrial, patients: Sequence[Patient], stored: Mapping[str, Stored]) -> set[str]:
-    """This reads every record, so it is done only for a write that could bring in a new spelling."""
+    """The database reads each patient for this, so it is done only for a write that could bring in a new spelling."""
 
     def is_new(patient: Patient) -> bool:
         old = stored.get(patient.id)
-        return not (old and old.content) or old.patient.stratum != patient.stratum
+        return not (old and old.content) or json.loads(old.content).get("stratum") != patient.stratum
 
     if trial.design.test.strata or not any(patient.stratum and is_new(patient) for patient in patients):
         return set()
-    return stored_strata(trial, without=[patient.id for patient in patients])
+    return stored_strata(trial, without=(stored[p.id] for p in patients if p.id in stored))
 
 
 def store_changes(
@@ -249,7 +254,7 @@ def _write_one(
     trial: OpenTrial, old: Stored, patient: Patient, action: str, reason: str | None
 ) -> WrittenPatient:
     try:
-        changes = plan_changes(trial, [patient])
+        changes = plan_changes(trial, [patient], {old.id: old})
     except InvalidInput as error:
         faults = [
             replace(f, pointer=(f.pointer or "").removeprefix("/patients").removeprefix("/0"))

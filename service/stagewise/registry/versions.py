@@ -1,21 +1,18 @@
 """Reading patients' versions and arms as they stood at any point of the audit trail."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
-
-from sqlalchemy import select
 
 from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
+from stagewise.registry.latest import Version, count_strata, latest_versions
 from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.schemas.patients import Patient
 from stagewise.settings import UNLIMITED
-
-_IDS_PER_QUERY = 5000
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +27,9 @@ class Stored:
 
     @property
     def patient(self) -> Patient:
-        return Patient.model_validate_json(self.content or "").model_copy(update={"arm": self.arm})
+        # The arm joins the text as its last field, since copying the model costs as much as parsing it.
+        fields = (self.content or "").rstrip().removesuffix("}")
+        return Patient.model_validate_json(f'{fields},"arm":{json.dumps(self.arm)}}}')
 
 
 @dataclass(frozen=True)
@@ -48,23 +47,20 @@ def stored_patients(
     trial: OpenTrial, ids: Sequence[str] | None = None, before: int | None = None
 ) -> dict[str, Stored]:
     """By id, including deleted patients and arms that await theirs. `before` is an audit number."""
-    records = _latest(trial, PatientRow, PatientRow.content, ids, before)
-    arms = _latest(trial, AllocationRow, AllocationRow.arm, ids, before)
+    connection = trial.session.connection()
+    records = latest_versions(connection, PatientRow, trial.id, ids, before)
+    arms = latest_versions(connection, AllocationRow, trial.id, ids, before)
     return merge_versions(records, arms)
 
 
-def stored_strata(trial: OpenTrial, without: Sequence[str]) -> set[str]:
-    """Those of the patients present, apart from the ids in `without`."""
-    latest = {
-        name: content for name, _, content in _latest(trial, PatientRow, PatientRow.content, None, None)
-    }
-    others = filter(None, (latest[name] for name in latest.keys() - without))
-    return {stratum for content in others if (stratum := json.loads(content).get("stratum"))}
+def stored_strata(trial: OpenTrial, without: Iterable[Stored]) -> set[str]:
+    """Those of the patients present, apart from `without`."""
+    counts = count_strata(trial.session.connection(), trial.id)
+    counts -= Counter(json.loads(patient.content).get("stratum") for patient in without if patient.content)
+    return set(filter(None, counts))
 
 
-def merge_versions(
-    records: Iterator[tuple[str, int, str | None]], arms: Iterator[tuple[str, int, str | None]]
-) -> dict[str, Stored]:
+def merge_versions(records: Iterable[Version], arms: Iterable[Version]) -> dict[str, Stored]:
     """Both run from old versions to new."""
     record = {patient: (version, content) for patient, version, content in records}
     arm = {patient: (version, name) for patient, version, name in arms}
@@ -72,25 +68,6 @@ def merge_versions(
     return {
         i: Stored(i, *record.get(i, absent), *arm.get(i, absent)) for i in sorted(record.keys() | arm.keys())
     }
-
-
-def _latest(
-    trial: OpenTrial,
-    table: type[PatientRow | AllocationRow],
-    value: Any,
-    ids: Sequence[str] | None,
-    before: int | None,
-) -> Iterator[tuple[str, int, str | None]]:
-    query = select(table.patient_id, table.version, value).where(table.trial_id == trial.id)
-    if before is not None:
-        query = query.where(table.audit_number < before)
-    query = query.order_by(table.patient_id, table.version)
-    connection = trial.session.connection()
-    if ids is None:
-        yield from connection.execute(query)
-        return
-    for start in range(0, len(ids), _IDS_PER_QUERY):
-        yield from connection.execute(query.where(table.patient_id.in_(ids[start : start + _IDS_PER_QUERY])))
 
 
 def present(stored: dict[str, Stored]) -> list[Stored]:
