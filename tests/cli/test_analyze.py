@@ -42,3 +42,8 @@ def test_plan_gives_what_the_api_gives(stateless):
     expected = stateless.post("/v1/sample-size", json=json.loads(file.read_text())).json()
     assert json.loads(invoke("plan", file, "--json").stdout) == expected
     assert f"{expected['patients']} patients" in invoke("plan", file).stdout
+
+
+def test_a_design_alone_asks_for_the_patients():
+    result = invoke("analyze", ROOT / "examples/design.json")
+    assert (result.exit_code, "holds no `patients`" in result.stderr) == (2, True)

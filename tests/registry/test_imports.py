@@ -1,6 +1,9 @@
 import hashlib
+import html
 
-from tests.support.files import DAYS, WIDE, adtte
+import pytest
+
+from tests.support.files import DAYS, FILES, WIDE, adtte, codes
 from tests.support.service import ok, refused
 
 FIRST = adtte(("a", "03-01", 0, "04-01", 1), ("b", "03-01", 1, "03-01", 1))
@@ -59,3 +62,26 @@ def test_an_id_that_lost_its_zeros_warns(service):
     assert [w["code"] for w in ok(send(service, trial, FIRST.replace("a,", "7,")))["warnings"]] == [
         "similar_id"
     ]
+
+
+@pytest.mark.parametrize("entry", ["RANDDT", "STARTDTM"])
+def test_a_trial_of_numbers_goes_on_taking_a_file_with_another_entry_date(service, entry):
+    nightly = (FILES / "no-entry-dates-cutoff/input.csv").read_text().replace("RANDDT", entry)
+    trial = service.trial(DAYS)
+    # As 0.1.0 read it, which knew only STARTDT.
+    ok(send(service, trial, nightly.replace(entry, "UNKNOWN")))
+    again = ok(send(service, trial, nightly))
+    assert (counts(again), again["report"]["clock"]) == ((0, 0, 12), "numbers")
+    assert "entry_dates_unused" in codes(again)
+    assert ok(send(service, service.trial(DAYS), nightly))["report"]["clock"] == "dates"
+
+
+def test_the_warnings_of_a_cut_are_given_once(service):
+    trial = service.trial(DAYS)
+    ok(send(service, trial, (FILES / "clean/input.csv").read_text().replace("STARTDT", "UNKNOWN")))
+    ok(service.stage(trial, 1, 2000), 201)
+    warnings = ok(service.committee.get(f"{trial}/stages/1"))["warnings"]
+    pages = [service.committee.get(f"{trial}/stages/1/{name}").text for name in ("report", "open-report")]
+    for code in ("cutoff_outside_data", "cut_without_entry"):
+        (message,) = (w["message"] for w in warnings if w["code"] == code)
+        assert [html.unescape(page).count(message) for page in pages] == [1, 1]

@@ -1,13 +1,16 @@
 """Truths that the method does not assume: scans, scans that stop, and hazards that depend on the time of arrival."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import integrate
 from scipy.stats import kstest
+from typer.testing import CliRunner
 
 from stagewise import stats
+from stagewise.cli import app
 from stagewise.compute.analysis import run_analysis
 from stagewise.compute.power import to_scenario
 from stagewise.compute.simulation import simulated_trial
@@ -76,6 +79,22 @@ def test_a_download_gives_the_simulators_figures(name, unknown_state):
         if name == "event counts":
             assert stages[0].events["PFS"] == 120
             assert len(stages) == 1 or stages[1].events["OS"] == 330
+
+
+def test_the_command_takes_a_download_as_its_only_file(tmp_path):
+    request, simulation = prepared(DESIGNS["claims, extended"] | SCANS)
+    batch = run_batch(simulation.setup, 1, 0, 3)
+    run = int(batch.changed.argmax())
+    body = download(request, simulation, run)
+    assert body.adaptation
+    assert body.earlier_state_known_until
+    (tmp_path / "trial.json").write_text(body.model_dump_json(by_alias=True))
+    command = ["analyze", str(tmp_path / "trial.json"), "--json", "--report", str(tmp_path / "report.html")]
+    stages = json.loads(CliRunner().invoke(app, command).stdout)["stages"]
+    assert len(stages) == 2
+    for n, stage in enumerate(stages):
+        assert stage["score"] == pytest.approx(batch.scores.score[run, n + 1], abs=1e-6)
+        assert [c["z_score"] for c in stage["claims"]] == pytest.approx(batch.claims.z[run, n], abs=1e-6)
 
 
 def test_a_download_goes_through_the_api_and_bad_earlier_times_are_refused(stateless):

@@ -27,8 +27,15 @@ if TYPE_CHECKING:
 
 
 def analyze(
-    design: Annotated[Path, typer.Argument(help="JSON: a design, or a trial that has one.")],
-    file: Annotated[Path, typer.Argument(help="The patients, in any format that the API takes.")],
+    design: Annotated[
+        Path, typer.Argument(help="JSON: a design, a trial that has one, or a body for /v1/analyses.")
+    ],
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            help="The patients, in any format that the API takes. Omit it if the first file holds them."
+        ),
+    ] = None,
     mapping: Annotated[Path | None, typer.Option(help="JSON. An ADTTE needs none.")] = None,
     cutoff: Annotated[list[str] | None, typer.Option(help="A date or a time; once for each stage.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write the last stage's report here, as HTML.")] = None,
@@ -58,6 +65,9 @@ def analyze(
             raise Refusal("unwritable-file", f"{report} is an input. Give the report a name of its own.")
         document = read_document(design, limits)
         trial = document if isinstance(document, dict) and "design" in document else {"design": document}
+        if file is None and "patients" not in trial:
+            raise Refusal("unreadable-file", f"{design} holds no `patients`. Give their file after it.")
+        file = file or design
         given = read_document(mapping, limits) if mapping else None
         protocol, test, mappings = parse_documents(trial["design"], [given, trial.get("mapping")], limits)
         found = convert(

@@ -35,7 +35,7 @@ from stagewise.intake.saved import SavedArms
 from stagewise.intake.selection import select_rows
 from stagewise.intake.subjects import Reader, Subject
 from stagewise.intake.table import Table, bad_file
-from stagewise.schemas.calendar import TimeUnit
+from stagewise.schemas.calendar import Clock, TimeUnit
 from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
 from stagewise.schemas.patients import Patient
@@ -58,6 +58,7 @@ class _Request:
     saved: SavedArms
     arms: ArmsAre
     has_mapping: bool
+    clock: Clock | None
 
 
 def convert(
@@ -72,10 +73,12 @@ def convert(
     design: Design | None = None,
     arms: ArmsAre = "optional",
     blinded: bool = False,
+    clock: Clock | None = None,
 ) -> Conversion:
     """`saved` is the trial's own mapping, used for a table when none is given. `adsl` is a second file to join
-    by subject. Give the `design` behind `test` if a refusal may propose another."""
-    request = _Request(content, adsl, limits, SavedArms(saved, blinded), arms, mapping is not None)
+    by subject. Give the `design` behind `test` if a refusal may propose another, and the `clock` of the
+    trial that the patients are to join."""
+    request = _Request(content, adsl, limits, SavedArms(saved, blinded), arms, mapping is not None, clock)
     used = mapping or request.saved.without_arms()
 
     def attempt(proposed: FileMapping, other: Design | None) -> str:
@@ -138,7 +141,7 @@ def _from_table(
 ) -> tuple[list[Patient], Cohort, dict[str, Any]]:
     limits = request.limits
     if mapping.layout == "adtte":
-        mapping = with_adtte_columns(mapping, table, test.model)
+        mapping = with_adtte_columns(mapping, table, test.model, request.clock)
     _check_header(table, mapping, request.arms)
     columns = Columns(table, mapping, named_columns(mapping), consulted_columns(table, mapping), limits)
     joined = adsl.check(columns) if adsl else None

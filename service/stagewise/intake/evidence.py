@@ -131,7 +131,7 @@ def notice_unused_dates(reader: Reader) -> None:
     if mapping.entry or mapping.entry_time:
         return
     if names := found_among(ENTRY_DATES + OTHER_ENTRY_DATES, table, mapping):
-        fix = f'If times run from it, map "entry": "{names[0]}"'
+        fix = f'If times run from it, map "entry": "{names[0]}", unless the trial already holds numbers'
     elif names := found_among(EVENT_DATES, table, mapping):
         fix = "Map the column of entry dates as `entry`"
     else:

@@ -26,7 +26,15 @@ _NATIVE = {
     rb"PAR1[\0-\x08\x0b\x0c\x0e-\x1f]": "parquet",
 }
 # What may stand beside the patients in our own JSON: it is then a saved request or conversion.
-_BESIDE_PATIENTS = {"patients", "design", "cutoffs", "report", "reason"}
+_BESIDE_PATIENTS = {
+    "patients",
+    "design",
+    "cutoffs",
+    "adaptation",
+    "earlier_state_known_until",
+    "report",
+    "reason",
+}
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from stagewise.intake import guesses
 from stagewise.intake.adam import ENTRY_DATES, EVENT_DATES, found_among
 from stagewise.intake.columns import listed, unrecognised
 from stagewise.intake.table import Table, folded
+from stagewise.schemas.calendar import Clock
 from stagewise.schemas.mapping import FileMapping, Layout
 from stagewise.stats import Model
 
@@ -185,11 +186,15 @@ def _not_an_adtte(mapping: FileMapping, table: Table, missing: dict[str, str], m
     return InvalidInput([Fault(message, "/file", mend=mend, guess=guess)])
 
 
-def with_adtte_columns(mapping: FileMapping, table: Table, model: Model) -> FileMapping:
+def with_adtte_columns(
+    mapping: FileMapping, table: Table, model: Model, clock: Clock | None = None
+) -> FileMapping:
     """Fill in the standard's names. Dates are preferred to AVAL, whose unit and day count vary."""
     header = {*map(folded, table.header)}
     names: dict[str, str | None] = {field: getattr(mapping, field) or name for field, name in _ADTTE.items()}
-    entry = mapping.entry or next(iter(found_among(ENTRY_DATES, table, mapping)), "STARTDT")
+    # 0.1.0 knew only STARTDT, and filled a trial with numbers from a file that has one of the other names.
+    entries = [] if clock == "numbers" else found_among(ENTRY_DATES, table, mapping)
+    entry = mapping.entry or next(iter(entries), "STARTDT")
     day = mapping.date or next(iter(found_among(EVENT_DATES, table, mapping)), "ADT")
     header -= {*map(folded, mapping.ignore)} - {*map(folded, named_columns(mapping))}
     if not mapping.entry_time and (mapping.entry or folded(entry) in header):

@@ -134,7 +134,8 @@ def _described(progress: Progress, of_file: Sequence[Caution] = ()) -> tuple[Des
         for warning in s.warnings
         if warning.code in _CARRIED
     ]
-    elsewhere = {"no_direction", *(warning.code for warning in progress.cohort.warnings())}
+    of_data = [*progress.cohort.warnings(), *progress.cohort.warnings(stage.tick)]
+    elsewhere = {"no_direction", *(warning.code for warning in of_data)}
     found = {w.message: w for w in [*stage.warnings, *carried, *description.warnings, *of_file]}
     return description, [warning for warning in found.values() if warning.code not in elsewhere]
 

@@ -116,6 +116,7 @@ def import_file(
     mapping, adsl = _mapping(form.mapping), form.adsl_content()
     with call.read(trial_id) as trial:
         test, unit, saved = trial.design.test, trial.protocol.design.time_unit, trial.protocol.mapping
+        clock = trial.clock
     # Outside the trial's lock, since it is the slow part; the patients are checked again inside.
     conversion = convert(
         form.file.file.read(),
@@ -126,6 +127,7 @@ def import_file(
         saved,
         adsl=adsl,
         blinded=call.caller.blinded,
+        clock=clock,
     )
     options: dict[str, Any] = {"name": _name(form.file), "adsl_name": form.adsl and _name(form.adsl)}
     options["mapping"] = SavedArms(saved).added_to(mapping) if mapping else saved
