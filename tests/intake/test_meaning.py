@@ -325,3 +325,71 @@ def test_a_workbook_of_1904_counts_its_bare_numbers_from_then(read):
         book.active.append([int(cell) if cell.isdecimal() else cell for cell in line.split(",")])
     book.save(content)
     assert read(content.getvalue())["patients"] == read(text("clean"))["patients"]
+
+
+def one_row_each(pfs, os, event, censored):
+    """The clean patients in the wide layout, with these status columns and codes, and a mapping for them."""
+    rows = [line.split(",") for line in text("clean").splitlines()[1:]]
+    code = {"0": event, "1": censored}
+    lines = [
+        f"{p[0]},{p[1]},{p[5]},{code[p[7]]},{o[5]},{code[o[7]]}\n"
+        for p, o in zip(rows[::2], rows[1::2], strict=True)
+    ]
+    states = {"PFS": {"time": "pfs_d", "status": pfs}, "OS": {"time": "os_d", "status": os}}
+    mapping = {"layout": "wide", "id": "subj", "arm": "trt", "unit": "days", "states": states}
+    return f"subj,trt,pfs_d,{pfs},os_d,{os}\n" + "".join(lines), mapping
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ("PFSCEN", "OSCEN", "0", "1"),
+        ("progression_free", "survived", "0", "1"),
+        ("event_free_flag", "living", "no", "yes"),
+        ("pfs_status", "os_status", "2", "1"),
+        ("PFS_STATUS", "OS_STATUS", "1:EVENT", "0:CENSORED"),
+        ("pfs_status", "os_status", "Dead", "Alive"),
+    ],
+)
+def test_another_coding_is_refused_with_codes_that_work(read, refusal, result, columns):
+    content, mapping = one_row_each(*columns)
+    assert result(read(content, refusal(content, mapping)[1])) == CLEAN
+
+
+def test_a_name_that_only_spells_out_the_endpoint_is_no_censoring_flag(read, result):
+    assert result(read(*one_row_each("progression_free_status", "recent_death", "1", "0"))) == CLEAN
+
+
+def test_a_table_with_short_names_gets_a_mapping(read, refusal, result):
+    content, _ = one_row_each("pfs_cnsr", "os_cnsr", "0", "1")
+    assert result(read(content, refusal(content)[1])) == CLEAN
+
+
+def test_a_death_flag_that_turns_one_status_turns_its_like(read, refusal, result):
+    content, mapping = one_row_each("s1", "s2", "0", "1")
+    content = with_column(content, "DTHFL", lambda row: "Y" if row["s2"] == "0" else "N")
+    assert result(read(content, refusal(content, mapping)[1])) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("content", "mapping"),
+    [
+        (flipped(text("clean")).replace("CNSR", "EVNT"), None),
+        (flipped(text("clean")).replace("CNSR", "OCCUR"), {"status": "OCCUR"}),
+        (with_column(text("clean"), "CNSR", lambda row: "NY"[int(row["CNSR"])]), None),
+        (flipped(with_column(text("clean"), "CNSDTDSC", lambda row: "Last scan" * int(row["CNSR"]))), None),
+    ],
+    ids=["EVNT", "OCCUR", "Y and N", "CNSDTDSC"],
+)
+def test_an_adtte_coded_otherwise_is_refused_with_codes_that_work(read, refusal, result, content, mapping):
+    assert result(read(content, refusal(content, mapping)[1])) == CLEAN
+
+
+def test_a_censoring_description_on_every_row_is_no_evidence(read, result):
+    assert result(read(with_column(text("clean"), "CNSDTDSC", lambda _: "Last scan"))) == CLEAN
+
+
+def test_swapped_files_are_called_so(stateless):
+    files = {"file": text("arm-only-in-adsl", "adsl.csv"), "adsl": text("arm-only-in-adsl")}
+    answer = stateless.post("/v1/conversions", files=files, data={"design": json.dumps(DESIGN)})
+    assert "swapped" in refused(answer, 422)["errors"][0]["message"]

@@ -35,5 +35,5 @@ def found_among(names: Iterable[str], table: Table, mapping: FileMapping) -> lis
 def consulted_columns(table: Table, mapping: FileMapping) -> list[str]:
     names = [*WITHDRAWN, "DTHFL", "DTHDT", *(name for name in table.header if FLAG.fullmatch(folded(name)))]
     if mapping.layout == "adtte":
-        names += ["EVNTDESC", "AVAL", "AVALU", *SCREENING, *EVENT_FLAGS]
+        names += ["EVNTDESC", "CNSDTDSC", "AVAL", "AVALU", *SCREENING, *EVENT_FLAGS]
     return found_among(names, table, mapping)

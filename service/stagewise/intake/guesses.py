@@ -17,7 +17,7 @@ from stagewise.stats import PRESETS, Model
 
 # For each field, patterns for the whole of a column's name, the likeliest first.
 _COLUMNS = {
-    "id": ["usubjid", "subjid", "(subject|patient|participant|record|pat|pt)(id|no|number)?", "id"],
+    "id": ["usubjid", "subjid", "(subject|subj|patient|participant|record|pat|pt)(id|no|number)?", "id"],
     "arm": [
         "trt0?1p",
         "trtp",
@@ -34,7 +34,7 @@ _COLUMNS = {
         "seen",
     ],
     "kind": ["paramcd", "param|parameter|endpoint"],
-    "status": ["cnsr", "censor(ed|ing)?|cens"],
+    "status": ["cnsr", "censor(ed|ing)?|cens", "(event|evnt|evt)(fl|flag)?|status"],
     "date": ["adt", "adtm"],
     "time": ["aval", "time"],
 }
@@ -74,7 +74,7 @@ def wide_mapping(header: Sequence[str], model: Model) -> dict[str, Any] | None:
         own = re.escape(_plain(endpoint))
         status = _first(header, [f"{own}(status|event|evt|ind|flag|cnsr|cens|censor|censored)"])
         day = found["entry"] and _first(header, [f"{own}(date|dt)"])
-        time = _first(header, [f"{own}(time|aval)?(days?|weeks?|months?|years?)?"])
+        time = _first(header, [f"{own}(time|aval)?(d|days?|weeks?|mos?|months?|years?)?"])
         if status and (day or time):
             states[endpoint] = {"date" if day else "time": day or time, "status": status}
     if len(states) < len(model.endpoints):

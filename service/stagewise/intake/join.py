@@ -75,6 +75,8 @@ class Adsl:
             first, known = self.subjects.setdefault(name, (number, values))
             if known != values:
                 message = f"The ADSL has a different row for this subject, row {first}. Keep one."
+                if "paramcd" in map(folded, self.table.header):
+                    message += " It has PARAMCD, as an ADTTE does: check that the two files are not swapped."
                 self.faults.append(Fault(message, "/adsl", name[:200], number))
             elif known is not values:
                 self.repeated.append(name)

@@ -17,8 +17,15 @@ from stagewise.schemas.mapping import EventColumns, FileMapping
 
 LIKE_AN_EVENT = re.compile(r"death|died|dead|(disease )?progression|progressive disease")
 LIKE_CENSORING = re.compile(r"alive|censored|no (event|progression)|last (contact|known alive).*")
-_NAMES_CENSORING = re.compile(r"cnsr|cnsor|(?<!un)cens|csr|(?<![a-z])(cen|cns|alive)(?![a-z])")
-_NAMES_AN_EVENT = re.compile(r"eve?nt|evt|stat|dea[dt]|dth|died|prog|fail|observed|delta|relaps|recur|uncens")
+_NAMES_CENSORING = re.compile(
+    r"cnsr|cnsor|(?<!un)cens|csr|(?<![a-z])(os|[a-z]fs|ttp)?(cen|cns|alive|living|survived)(os|[a-z]fs)?(?![a-z])"
+    r"|free[\W_]?(fl|flag)?$"
+)
+_NAMES_AN_EVENT = re.compile(
+    r"eve?nt|evt|stat|dea[dt]|dth|died|prog|fail|observed|delta|relaps|recur|occur|uncens"
+)
+# As cBioPortal writes a status: 1:DECEASED.
+_NUMBERED = re.compile(r"([01]) ?[:=].*")
 # Fewer contradictions than this may be slips, and only warn.
 _ENOUGH_EVIDENCE = 3
 _DEFAULT = FileMapping()
@@ -41,7 +48,11 @@ def read_statuses(
     as_cnsr = not given and mapping.layout == "adtte"
     if not given:
         _check_name(reader, column, source, as_cnsr)
+    faults = len(columns.faults)
     statuses = columns.read(column, _by_cnsr if as_cnsr else _by_codes(given or _codes_of(_DEFAULT)))
+    if not given and len(columns.faults) > faults and _coded_otherwise(columns, column, statuses, as_cnsr):
+        asked = _ask(reader, column, source, "has other codes", as_cnsr).faults[-1]
+        columns.faults[faults] = replace(columns.faults[faults], mend=asked.mend, guess=asked.guess)
     reader.require(column, statuses, needed)
     if not given:
         _check_against_file(reader, column, source, targets, statuses)
@@ -49,6 +60,13 @@ def read_statuses(
     told = f"event: {listed(events) or 'no row'}; censored: {listed(censored) or 'no row'}"
     columns.table.details[f"coding of {columns.names[folded(column)]}"] = told
     return statuses
+
+
+def _coded_otherwise(columns: Columns, column: str, statuses: Statuses, as_cnsr: bool) -> bool:
+    """Whether the codes that were not read belong to another known coding, rather than being slips."""
+    codes = consult(columns, column, columns.codes)
+    unread = any(code and status is None for code, status in zip(codes, statuses, strict=False))
+    return unread and not {"0", "1"} <= {*codes} and bool(_proposed(columns, column, as_cnsr))
 
 
 def _codes_of(owner: FileMapping | EventColumns) -> dict[str, bool]:
@@ -74,7 +92,10 @@ def _given_codes(mapping: FileMapping, source: EventColumns | None) -> dict[str,
 def _by_codes(meaning: dict[str, bool]) -> Callable[[Cell], bool]:
     def parse(cell: Cell) -> bool:
         if folded(cell) not in meaning:
-            raise Unreadable(f"is none of: {listed(meaning)}. Add it to `event_codes` or `censored_codes`.")
+            # Not "add it": 2 added to the default codes would make events of both 1 and 2.
+            raise Unreadable(
+                f"is none of: {listed(meaning)}. List the file's codes in `event_codes` and `censored_codes`."
+            )
         return meaning[folded(cell)]
 
     return parse
@@ -105,6 +126,13 @@ def _names_censoring(column: str | None) -> bool:
     return bool(_NAMES_CENSORING.search(folded(column)))
 
 
+def _sort_of(column: str | None) -> str:
+    """What a status column is named like."""
+    return (
+        "censoring" if _names_censoring(column) else "event" if _NAMES_AN_EVENT.search(folded(column)) else ""
+    )
+
+
 def _check_name(reader: Reader, column: str, source: EventColumns | None, as_cnsr: bool) -> None:
     if _names_censoring(column):
         if not as_cnsr:
@@ -129,6 +157,7 @@ def _check_against_file(
     columns = reader.columns
     witnesses = {
         "EVNTDESC": _says(columns, "EVNTDESC", _described),
+        "CNSDTDSC": _censoring_described(columns, statuses),
         reader.mapping.death_flag or "DTHFL": _known_alive(reader, column, targets),
         **{name: _says(columns, name, _flagged) for name in EVENT_FLAGS if folded(name) != folded(column)},
     }
@@ -146,6 +175,13 @@ def _says(columns: Columns, name: str, meaning: Callable[[str], bool | None]) ->
 
 def _described(text: str) -> bool | None:
     return True if LIKE_AN_EVENT.fullmatch(text) else False if LIKE_CENSORING.fullmatch(text) else None
+
+
+def _censoring_described(columns: Columns, statuses: Statuses) -> Statuses:
+    """Some fill CNSDTDSC for events too, so it speaks only if it is blank on every row read as censored."""
+    said = _says(columns, "CNSDTDSC", lambda _: False)
+    of_censored = {told for told, status in zip(said, statuses, strict=False) if status is False}
+    return said if of_censored == {None} else []
 
 
 def _flagged(text: str) -> bool | None:
@@ -166,6 +202,8 @@ def _known_alive(reader: Reader, column: str, targets: Sequence[str | None]) -> 
 def _proposed(columns: Columns, column: str, zero_is_event: bool) -> dict[str, list[str]]:
     """Both lists, from the column's own codes; empty if those do not divide into a no and a yes."""
     codes = {code for code in consult(columns, column, columns.codes) if code}
+    if told := _told_by_codes(codes, zero_is_event):
+        return told
     noes = codes & (NO | {"event"} if zero_is_event else NO | {"censored"})
     yeses = codes - noes
     if not all(code in YES or code == "censored" or (zero_is_event and code.isdecimal()) for code in yeses):
@@ -180,20 +218,39 @@ def _proposed(columns: Columns, column: str, zero_is_event: bool) -> dict[str, l
     )
 
 
+def _told_by_codes(codes: set[str], zero_is_event: bool) -> dict[str, list[str]]:
+    """Words that say which they are, and the 1 and 2 of R's survival package."""
+
+    def meaning(code: str) -> bool | None:
+        numbered = _NUMBERED.fullmatch(code)
+        return (numbered[1] == "0") == zero_is_event if numbered else _described(code)
+
+    if codes == {"1", "2"} and not zero_is_event:
+        return {"event_codes": ["2"], "censored_codes": ["1"]}
+    events, censored = (sorted(code for code in codes if meaning(code) is kind) for kind in (True, False))
+    whole = events and censored and len(events) + len(censored) == len(codes)
+    return {"event_codes": events, "censored_codes": censored} if whole else {}
+
+
 def _ask(
     reader: Reader, column: str, source: EventColumns | None, why: str, zero_is_event: bool
 ) -> InvalidInput:
     columns, mapping = reader.columns, reader.mapping
     codes = _proposed(columns, column, zero_is_event)
     mend: dict[str, Any] = dict(codes)
-    pointer = "/mapping/event_codes"
+    pointer, taken = "/mapping/event_codes", {column: codes.get("event_codes", [])}
     if source:
         # Every column of this sort is mended at once, each for itself, since another may be an event flag.
         def entry(own: EventColumns) -> dict[str, Any]:
-            unsettled = own is source or (_names_censoring(own.status) and own.event_codes is None)
-            return own.model_dump(exclude_none=True) | (
-                _proposed(columns, own.status or "", True) if unsettled else {}
+            alike = own.event_codes is None and _sort_of(own.status) == _sort_of(column)
+            found = (
+                _proposed(columns, own.status, zero_is_event)
+                if own.status and (own is source or alike)
+                else {}
             )
+            if found:
+                taken[own.status or ""] = found["event_codes"]
+            return own.model_dump(exclude_none=True) | found
 
         mend = {"states": {target: [*map(entry, sources)] for target, sources in mapping.states.items()}}
         pointer = f"/mapping/states/{escape(next(t for t, own in mapping.states.items() if source in own))}"
@@ -201,8 +258,9 @@ def _ask(
     message = f"{column} {why}. Say which codes are events, with `event_codes` and `censored_codes`{example}."
     fault = Fault(message, pointer, column=column)
     if codes:
+        pairs = ", and ".join(f"{listed(events)} in {name}" for name, events in taken.items())
         guess = (
-            f"The proposal takes {listed(codes['event_codes'])} in {column} as an event. Check this against the "
+            f"The proposal takes {pairs} as an event. Check this against the "
             "data's specification: swapped codes give another result."
         )
         fault = replace(fault, mend=mend, guess=guess)
