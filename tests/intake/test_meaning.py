@@ -253,6 +253,11 @@ def test_other_names_for_the_entry_date(read, result, entry, day):
     assert result(found, cutoffs=["2023-10-31"]) == (12, {"PFS": 6, "OS": 2}, 7.3158)
 
 
+def test_a_file_that_the_first_release_read_by_aval_is_still_read_so(read):
+    found = read(text("no-entry-dates-cutoff").replace("RANDDT,ADT", "STARTDT,ADTM"))
+    assert "AVAL" in found["report"]["columns"] and "ADTM" not in found["report"]["columns"]
+
+
 def test_dates_that_are_not_used_warn_and_so_does_the_cut(read, stage, stateless):
     found = read(text("no-entry-dates-cutoff").replace("RANDDT", "TRTSDT"))
     assert '"entry": "TRTSDT"' in message(found, "entry_dates_unused")
@@ -310,6 +315,7 @@ def as_day_numbers(origin):
     [
         (date(1899, 12, 30), None, "Excel's, 1900 (assumed)"),
         (date(1904, 1, 1), {"date_origin": "excel_1904"}, "Excel's, 1904 (stated)"),
+        (date(1970, 1, 1), {"date_origin": "r"}, "R's, 1970 (stated)"),
         (date(1960, 1, 1), {"date_origin": "sas"}, "SAS's, 1960 (stated)"),
     ],
 )

@@ -196,6 +196,8 @@ def with_adtte_columns(
     entries = [] if clock == "numbers" else found_among(ENTRY_DATES, table, mapping)
     entry = mapping.entry or next(iter(entries), "STARTDT")
     day = mapping.date or next(iter(found_among(EVENT_DATES, table, mapping)), "ADT")
+    if not mapping.date and entry in (mapping.entry, "STARTDT") and "aval" in header:
+        day = "ADT"  # 0.1.0 read such a file by AVAL, and ADTM could move a stored trial's dates by a day.
     header -= {*map(folded, mapping.ignore)} - {*map(folded, named_columns(mapping))}
     if not mapping.entry_time and (mapping.entry or folded(entry) in header):
         names["entry"] = entry

@@ -40,6 +40,7 @@ _GROUPED = {
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _ORIGINS: dict[DateOrigin, tuple[date, str]] = {
     "sas": (date(1960, 1, 1), "SAS's, 1960"),
+    "r": (date(1970, 1, 1), "R's, 1970"),
     "excel_1900": (date(1899, 12, 30), "Excel's, 1900"),
     "excel_1904": (date(1904, 1, 1), "Excel's, 1904"),
 }
@@ -106,14 +107,16 @@ def read_date(cell: Cell, order: DateOrder | None, order_is_given: bool, table: 
     except (ValueError, OverflowError):
         raise Unreadable("is not a day of the calendar, or not in the column's order. Correct it.") from None
     if _NUMBER.fullmatch(text) and 3_653 <= float(text) < _EXCEL_SERIALS.start:
-        raise Unreadable('is not a date. If it counts days from 1960, as SAS does, map "date_origin": "sas".')
+        raise Unreadable(
+            'is not a date. If it counts days, map "date_origin": "sas" (from 1960) or "r" (from 1970).'
+        )
     raise Unreadable(
         "is not a whole date with English or numeric months, and no part is ever imputed. Write it as YYYY-MM-DD."
     )
 
 
 def _is_day_number(days: int, cell: Cell, table: Table) -> bool:
-    if table.origin == "sas":
+    if table.origin in ("sas", "r"):
         return abs(days) < 50_000 and bool(table.date_origin or not isinstance(cell, str))
     return days in _EXCEL_SERIALS
 

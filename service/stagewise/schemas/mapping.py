@@ -11,7 +11,7 @@ from stagewise.schemas.common import Caution, Name, Payload, Result
 from stagewise.schemas.patients import Patient
 
 Layout = Literal["adtte", "wide", "long", "start_stop"]
-DateOrigin = Literal["sas", "excel_1900", "excel_1904"]
+DateOrigin = Literal["sas", "excel_1900", "excel_1904", "r"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
