@@ -8,9 +8,10 @@ from typer.testing import CliRunner
 
 from stagewise.cli import app
 from stagewise.registry.access import open_trial
+from stagewise.registry.export import export_trial
 from stagewise.registry.keys import SYSTEM
 from stagewise.registry.tables import EVIDENCE
-from stagewise.registry.verification import export_trial, verify
+from stagewise.registry.verification import verify
 from stagewise.schemas.record import Export
 from tests.release.frozen import released_export
 from tests.support.hashes import h, rehashed

@@ -1,15 +1,15 @@
 """Commands for those who keep the registry."""
 
+import sqlite3
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from stagewise.cli.common import AsJson, plain_errors, read_document, read_settings
+from stagewise.cli.common import AsJson, plain_errors, read_settings
 from stagewise.cli.service import open_database
 from stagewise.errors import Refusal
 from stagewise.logs import configure_logging
-from stagewise.settings import UNLIMITED
 
 _VERDICTS = {
     "valid": "VALID",
@@ -51,17 +51,21 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check an exported trial offline. Exits with 1 if it is not valid, and with 2 if it cannot be read."""
-    from stagewise.compute.documents import parse
     from stagewise.registry import verification
-    from stagewise.schemas.record import Export
+    from stagewise.registry.export import read_export
 
     with plain_errors():
-        document = read_document(file, UNLIMITED)
-        if not isinstance(document, dict) or "tables" not in document:
-            raise Refusal(
-                "unreadable-file", f"{file} is not an export. Get one from GET /v1/trials/ID/export."
-            )
-        found = verification.verify(parse(Export, document), head, with_figures=True)
+        try:
+            with file.open("rb") as content:
+                export = read_export(content, str(file))
+            found = verification.verify(export, head, with_figures=True)
+        except (OSError, sqlite3.OperationalError) as error:
+            if getattr(error, "filename", None) == str(file):
+                raise Refusal(
+                    "unreadable-file", f"Cannot read {file}: {getattr(error, 'strerror', '')}."
+                ) from None
+            advice = "The check needs room for temporary files; TMPDIR says where."
+            raise Refusal("unreadable-file", f"Cannot check {file}: {error}. {advice}") from None
     if as_json:
         typer.echo(found.model_dump_json(indent=1))
     else:

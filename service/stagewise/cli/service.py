@@ -1,5 +1,6 @@
 """Commands that run the service."""
 
+import gc
 import json
 import signal
 import socket
@@ -43,6 +44,7 @@ def serve(
     runner = Runner(database, settings)
     app = create_app(settings, database, runner.wake)
     server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False))
+    _collect_less()
     listener.listen()
     address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
     typer.echo(f"Stagewise is at {address} (Swagger UI: {address}/docs)")
@@ -134,3 +136,9 @@ def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
         )
     for role, secret in demo_keys.items():
         typer.echo(f"Demo {role} key: {secret}")
+
+
+def _collect_less() -> None:
+    """By default a third of a large stage goes to the collector, which walks every module and patient many times."""
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -9,28 +9,38 @@ from pydantic import BaseModel, ValidationError
 from stagewise.errors import Fault, InvalidInput, escape, invalid
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def repeated_field(name: str) -> InvalidInput:
+    return invalid("", f"The field '{name[:200]}' is given twice in one object. Give it once.")
+
+
+def not_json(fault: tuple[str, int, int] | None = None) -> InvalidInput:
+    """`fault` is the parser's message, line and column, if it got as far as to have them."""
+    if fault is None:
+        return invalid("", "This is not JSON in UTF-8, or it is nested too deeply.")
+    message, line, column = fault
+    return invalid("", f"This is not JSON: {message} at line {line}, column {column}.")
+
+
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields = dict(pairs)
     if len(fields) < len(pairs):
         seen: set[str] = set()
         for name, _ in pairs:
             if name in seen:
-                raise invalid("", f"The field '{name[:200]}' is given twice in one object. Give it once.")
+                raise repeated_field(name)
             seen.add(name)
     return fields
 
 
 def read_json(content: bytes | str) -> Any:
     try:
-        return json.loads(content, object_pairs_hook=_without_repeats)
+        return json.loads(content, object_pairs_hook=without_repeats)
     except InvalidInput:
         raise
     except json.JSONDecodeError as error:
-        raise invalid(
-            "", f"This is not JSON: {error.msg} at line {error.lineno}, column {error.colno}."
-        ) from None
+        raise not_json((error.msg, error.lineno, error.colno)) from None
     except (ValueError, RecursionError):
-        raise invalid("", "This is not JSON in UTF-8, or it is nested too deeply.") from None
+        raise not_json() from None
 
 
 _Model = TypeVar("_Model", bound=BaseModel)

@@ -36,7 +36,11 @@ def digest(value: object) -> str:
 
 def rows_digest(rows: Iterable[tuple[str, Mapping[str, Any]]]) -> str:
     """Of (table name, row) pairs, in any order."""
-    return digest(sorted(digest([table, row]) for table, row in rows))
+    return digest(sorted(row_digest(table, row) for table, row in rows))
+
+
+def row_digest(table: str, row: Mapping[str, Any]) -> str:
+    return digest([table, row])
 
 
 def entry_digest(entry: Mapping[str, Any]) -> str:

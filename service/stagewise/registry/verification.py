@@ -1,13 +1,12 @@
-"""The export, and its check. The service and `stagewise verify` check the very same document."""
+"""The check of an export. The service and `stagewise verify` check the very same document."""
 
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
-
-from sqlalchemy import select
+from itertools import islice
 
 from stagewise import __version__
 from stagewise.compute.design import to_design
@@ -15,19 +14,22 @@ from stagewise.compute.patients import to_cohort
 from stagewise.compute.plan_change import change_before
 from stagewise.errors import Conflict, invalid
 from stagewise.registry import audit
-from stagewise.registry.access import OpenTrial
+from stagewise.registry.chain import chain_problems
+from stagewise.registry.export import SpooledExport
+from stagewise.registry.latest import Version
 from stagewise.registry.plans import changed_after
 from stagewise.registry.stage_comparison import differences
 from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import read_stage
-from stagewise.registry.tables import EVIDENCE, Base
 from stagewise.registry.versions import Snapshot, data_hash, merge_versions, present
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.record import Difference, Export, Verification
 from stagewise.schemas.trials import Protocol, StageRequest
 from stagewise.settings import UNLIMITED
 
-Tables = dict[str, list[dict[str, Any]]]
+Tables = dict[str, list[audit.Row]]
+# These grow with every write, so they are only ever passed through.
+_LONG_TABLES = ("audit_entries", "patient_versions", "allocations")
 
 
 @dataclass
@@ -46,39 +48,30 @@ class _Findings:
             self.not_reproduced.append(f"Stage {row.get('number')}: {text} {versions}")
 
 
-def export_trial(trial: OpenTrial) -> Export:
-    tables = {}
-    for table in (
-        Base.metadata.tables[name] for name in ["audit_entries", *(t.__tablename__ for t in EVIDENCE)]
-    ):
-        key = list(table.primary_key)  # It starts with the trial's id.
-        rows = trial.session.connection().execute(select(table).where(key[0] == trial.id).order_by(*key))
-        tables[str(table.name)] = [
-            {str(name): value for name, value in row.items()} for row in rows.mappings()
-        ]
-    return Export.model_construct(
-        format="stagewise-trial",
-        version=1,
-        software_version=__version__,
-        trial_id=trial.id,
-        head=audit.head(trial.session, trial.id)[1],
-        tables=tables,
-    )
-
-
-def verify(export: Export, kept_head: str | None = None, *, with_figures: bool = False) -> Verification:
+def verify(
+    export: Export | SpooledExport, kept_head: str | None = None, *, with_figures: bool = False
+) -> Verification:
     if kept_head is not None and not re.fullmatch("[0-9a-f]{64}", kept_head := kept_head.strip().lower()):
         raise invalid("/query/head", "A head is 64 hexadecimal digits. Check the copy that was kept.")
-    tables: Tables = defaultdict(list, export.tables)
-    entries = tables["audit_entries"]
-    found = _Findings(altered=list(_chain_problems(export, tables)))
-    if kept_head is not None and all(entry.get("hash") != kept_head for entry in entries):
+    heading = export.heading if isinstance(export, SpooledExport) else export
+    with closing(chain_problems(heading.trial_id, heading.head, export.tables)) as in_chain:
+        found = _Findings(altered=list(islice(in_chain, 100)))
+    tables: Tables = defaultdict(
+        list, {name: list(rows) for name, rows in export.tables.items() if name not in _LONG_TABLES}
+    )
+    of_stages, entries, has_kept_head = {row.get("audit_number") for row in tables["stages"]}, 0, False
+    for entry in export.tables.get("audit_entries", ()):
+        entries += 1
+        has_kept_head |= entry.get("hash") == kept_head
+        if entry.get("number") in of_stages:
+            tables["audit_entries"].append(entry)
+    if kept_head is not None and not has_kept_head:
         found.altered.append(
             "The head that was kept is not in the chain: the trail was cut short or rewritten."
         )
     for position, row in enumerate(tables["stages"]):
         try:
-            _check_stage(tables, position, found, with_figures)
+            _check_stage(tables, export.tables, position, found, with_figures)
         except Conflict as too_new:
             found.mismatch(row, f"it cannot be recomputed. {too_new.message}")
         except (ValueError, LookupError, TypeError, OverflowError):
@@ -86,8 +79,8 @@ def verify(export: Export, kept_head: str | None = None, *, with_figures: bool =
     problems = found.altered + found.not_reproduced
     return Verification(
         valid=not problems,
-        head=export.head,
-        audit_entries=len(entries),
+        head=heading.head,
+        audit_entries=entries,
         stages_recomputed=found.recomputed,
         problems=problems[:100],
         outcome="altered" if found.altered else "not_reproduced" if problems else "valid",
@@ -96,28 +89,13 @@ def verify(export: Export, kept_head: str | None = None, *, with_figures: bool =
     )
 
 
-def _chain_problems(export: Export, tables: Tables) -> Iterator[str]:
-    written = defaultdict(list)
-    for name, rows in tables.items():
-        for row in rows if name != "audit_entries" else []:
-            written[row.get("audit_number")].append((name, row))
-    previous = audit.GENESIS
-    for position, entry in enumerate(tables["audit_entries"], 1):
-        number = entry.get("number")
-        if entry.get("previous_hash") != previous or (number != position and previous == audit.GENESIS):
-            yield f"Audit entry {number} does not follow the one before it: an entry is missing or was changed."
-        if entry.get("hash") != audit.entry_digest(entry) or entry.get("chain") != export.trial_id:
-            yield f"Audit entry {number} was changed."
-        if entry.get("rows_hash") != audit.rows_digest(written.pop(number, [])):
-            yield f"The rows written by audit entry {number} ({entry.get('action')}) were changed, added or removed."
-        previous = entry.get("hash", "")
-    if previous != export.head or not tables["audit_entries"]:
-        yield "The audit trail does not end at its head."
-    for number, orphans in written.items():
-        yield f"Rows of {orphans[0][0]} cite audit entry {number}, which is missing."
-
-
-def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: bool) -> None:
+def _check_stage(
+    tables: Tables,
+    long_tables: Mapping[str, Iterable[audit.Row]],
+    position: int,
+    found: _Findings,
+    with_figures: bool,
+) -> None:
     rows = tables["stages"][: position + 1]
     row = rows[-1]
     *earlier, stored = (read_stage(r["result"]) for r in rows)
@@ -126,11 +104,8 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
 
     def patients_at(stage: audit.Row) -> Snapshot:
         merged = merge_versions(
-            (
-                (r["patient_id"], r["version"], r["content"])
-                for r in _before(tables, "patient_versions", stage)
-            ),
-            ((r["patient_id"], r["version"], r["arm"]) for r in _before(tables, "allocations", stage)),
+            _latest(long_tables.get("patient_versions", ()), "content", stage),
+            _latest(long_tables.get("allocations", ()), "arm", stage),
         )
         records = [p.patient for p in present(merged)]
         return Snapshot(
@@ -178,3 +153,13 @@ def _check_stage(tables: Tables, position: int, found: _Findings, with_figures: 
 def _before(tables: Tables, name: str, stage: audit.Row) -> list[audit.Row]:
     rows = (row for row in tables[name] if row["audit_number"] < stage["audit_number"])
     return sorted(rows, key=lambda row: row["version"])
+
+
+def _latest(rows: Iterable[audit.Row], value: str, stage: audit.Row) -> Iterable[Version]:
+    latest: dict[str, Version] = {}
+    for row in rows:
+        if row["audit_number"] < stage["audit_number"]:
+            name, version = row["patient_id"], row["version"]
+            if name not in latest or version >= latest[name][1]:
+                latest[name] = name, version, row[value]
+    return latest.values()

@@ -3,12 +3,14 @@
 from typing import Annotated
 
 from fastapi import Query
+from fastapi.responses import StreamingResponse
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import guarded_router, operation
 from stagewise.api.parameters import PAGE, Cursor, Limit, TrialId
 from stagewise.registry import audit
-from stagewise.registry.verification import export_trial, verify
+from stagewise.registry.export import export_trial, write_export
+from stagewise.registry.verification import verify
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED
 from stagewise.schemas.record import Export, Verification
@@ -41,8 +43,9 @@ def verify_trial(
     return verify(export, head)
 
 
-@router.get("/export", **operation(UNBLINDED))
-def export(trial_id: TrialId, call: Called) -> Export:
+@router.get("/export", response_model=Export, **operation(UNBLINDED))
+def export(trial_id: TrialId, call: Called) -> StreamingResponse:
     """The whole trial, arms and results included, for an archive. `stagewise verify FILE` checks it offline."""
     with call.read_unblinded(trial_id, "export.read") as trial:
-        return export_trial(trial)
+        taken = export_trial(trial)
+    return StreamingResponse(write_export(taken), media_type="application/json")
