@@ -1,7 +1,7 @@
 """The checks that turn patients into histories."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import compress
@@ -10,8 +10,9 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.compute.cautions import caution, cautions_about
+from stagewise.compute.garbage import collector_paused
 from stagewise.compute.strata import plain, spelling_warnings, undeclared_stratum
-from stagewise.errors import Fault, InvalidInput, escape, invalid, within
+from stagewise.errors import Fault, InvalidInput, escape, invalid
 from stagewise.schemas.calendar import Calendar, Clock, TimeUnit, clock_of, tick
 from stagewise.schemas.common import Caution
 from stagewise.schemas.patients import Patient
@@ -30,6 +31,10 @@ _MESSAGES: dict[WarningCode, str] = {
     "entered at time 0. For a cut on the calendar, give each `entry`",
 }
 _FAR_DAYS = 366
+_LONG_DAYS = 36_525
+
+# A path for each shape: the initial state, then each target in order of time, with its time's rank.
+_Shapes = dict[tuple[int, ...], stats.Path]
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,7 @@ def check_count(count: int, limits: Limits, pointer: str = "/patients") -> None:
         )
 
 
+@collector_paused()
 def to_cohort(
     patients: Sequence[Patient],
     test: stats.LogRank,
@@ -102,6 +108,10 @@ def to_cohort(
     warned: dict[WarningCode, list[int]] = defaultdict(list)
     stratified = any(patient.stratum for patient in patients)
     declared = {plain(name): name for name in test.strata}
+    shapes: _Shapes = {}
+    # A day's grace, for sites east of here.
+    latest = date.today().toordinal() + 1 if calendar.clock == "dates" else np.inf
+    longest = calendar.ticks_in(_LONG_DAYS)
     for i, patient in enumerate(patients):
         found = _field_faults(patient, test, calendar, limits, need_arms)
         if declared and plain(patient.stratum or "") not in declared:
@@ -110,14 +120,18 @@ def to_cohort(
             found.append(("/id", "This id is repeated. Give each patient once, with all their transitions."))
         seen.add(patient.id)
         if not found:
+            contact = last_contact(patient)
             try:
-                histories.append(history := _history(patient, test, declared))
+                histories.append(history := _history(patient, contact, test, declared, shapes))
             except InvalidInput as error:
-                found = [(fault.pointer or "", fault.message) for fault in error.faults]
+                found = [(f"/transitions{fault.pointer}", fault.message) for fault in error.faults]
             else:
-                for code in _warning_codes(patient, history, test.model, calendar, stratified):
+                for code in _warning_codes(history, contact, test.model, latest, longest):
                     warned[code].append(i)
-        faults += [Fault(message, f"/patients/{i}{pointer}", patient.id) for pointer, message in found]
+                if stratified and patient.stratum is None:
+                    warned["missing_stratum"].append(i)
+        for pointer, message in found:
+            faults.append(Fault(message, f"/patients/{i}{pointer}", patient.id))
     if faults:
         raise InvalidInput(faults)
     return Cohort(
@@ -152,46 +166,61 @@ def _field_faults(
         faults.append(("/arm", unknown_arm(patient.arm, test)))
     if len(patient.transitions) > limits.max_transitions:
         return [*faults, ("/transitions", f"A patient has at most {limits.max_transitions} transitions.")]
-    states = [(f"/transitions/{i}/to", t.to) for i, t in enumerate(patient.transitions)]
-    for pointer, state in [("/initial_state", patient.initial_state), *states]:
-        if state is not None and state not in test.model.states:
-            faults.append((pointer, f"'{state}' is not a state. Use one of: {', '.join(test.model.states)}."))
+    states = test.model.states
+    if patient.initial_state is not None and patient.initial_state not in states:
+        faults.append(("/initial_state", _unknown_state(patient.initial_state, states)))
+    for i, transition in enumerate(patient.transitions):
+        if transition.to not in states:
+            faults.append((f"/transitions/{i}/to", _unknown_state(transition.to, states)))
     return faults + _time_faults(patient, calendar)
 
 
-def _time_faults(patient: Patient, calendar: Calendar) -> list[tuple[str, str]]:
-    dated = calendar.clock == "dates"
-    usage = (
-        "This trial uses dates: give `entry`, each transition's `date` and `last_contact` as YYYY-MM-DD."
-        if dated
-        else "This trial uses numbers: give `entry`, each transition's `time` and `follow_up` "
-        f"in {calendar.unit}."
+def _unknown_state(state: str, states: Sequence[str]) -> str:
+    return f"'{state}' is not a state. Use one of: {', '.join(states)}."
+
+
+def _usage(calendar: Calendar) -> str:
+    if calendar.clock == "dates":
+        return (
+            "This trial uses dates: give `entry`, each transition's `date` and `last_contact` as YYYY-MM-DD."
+        )
+    return (
+        f"This trial uses numbers: give `entry`, each transition's `time` and `follow_up` in {calendar.unit}."
     )
-    if clock_of(patient.entry) != calendar.clock:
-        return [("/entry", usage)]
+
+
+def _time_faults(patient: Patient, calendar: Calendar) -> list[tuple[str, str]]:
+    entry, dated = patient.entry, calendar.clock == "dates"
+    if isinstance(entry, date) != dated:
+        return [("/entry", _usage(calendar))]
     faults = []
-    moments: list[tuple[str, date | float | None]] = [
-        ("/last_contact", patient.last_contact),
-        ("/follow_up", patient.follow_up),
-        ("/state_known_until", patient.state_known_until),
+    # Each with its transition's position, if it has one. A pointer is written only for a fault.
+    moments: list[tuple[int | None, str, date | float | None]] = [
+        (None, "last_contact", patient.last_contact),
+        (None, "follow_up", patient.follow_up),
+        (None, "state_known_until", patient.state_known_until),
     ]
     for i, transition in enumerate(patient.transitions):
-        moments += [(f"/transitions/{i}/date", transition.date), (f"/transitions/{i}/time", transition.time)]
-        if transition.date is None and transition.time is None:
-            faults.append((f"/transitions/{i}", f"The transition has no time. {usage}"))
-    for pointer, moment in moments:
+        day, time = transition.date, transition.time
+        moments += (i, "date", day), (i, "time", time)
+        if day is None and time is None:
+            faults.append((f"/transitions/{i}", f"The transition has no time. {_usage(calendar)}"))
+    for position, name, moment in moments:
         if moment is None:
             continue
-        if clock_of(moment) != calendar.clock:
-            faults.append((pointer, usage))
-        elif _since_entry(patient, moment) < 0:
-            faults.append((pointer, f"{moment} is before the patient's entry. Correct one of the two."))
+        if isinstance(moment, date) != dated:
+            message = _usage(calendar)
+        elif _since_entry(entry, moment) < 0:
+            message = f"{moment} is before the patient's entry. Correct one of the two."
+        else:
+            continue
+        faults.append((f"/{name}" if position is None else f"/transitions/{position}/{name}", message))
     return faults
 
 
-def _since_entry(patient: Patient, moment: date | float | None) -> float:
-    if isinstance(moment, date) and isinstance(patient.entry, date):
-        return float((moment - patient.entry).days)
+def _since_entry(entry: date | float | None, moment: date | float | None) -> float:
+    if isinstance(moment, date) and isinstance(entry, date):
+        return float((moment - entry).days)
     return tick(moment or 0.0)
 
 
@@ -209,7 +238,7 @@ def known_earlier(
             raise invalid(pointer, "No patient has this id. Correct it, or remove it.")
         if clock_of(moment) != cohort.calendar.clock:
             raise invalid(pointer, f"This trial uses {cohort.calendar.clock}. Give this in the same way.")
-        since_entry = _since_entry(patients[rows[name]], moment)
+        since_entry = _since_entry(patients[rows[name]].entry, moment)
         if not 0 <= since_entry <= then[rows[name]]:
             raise invalid(
                 pointer, "Give a moment from the patient's entry to the present `state_known_until`."
@@ -219,42 +248,54 @@ def known_earlier(
 
 
 def last_contact(patient: Patient) -> float:
-    return _since_entry(patient, patient.last_contact or patient.follow_up)
+    return _since_entry(patient.entry, patient.last_contact or patient.follow_up)
 
 
-def _history(patient: Patient, test: stats.LogRank, declared: Mapping[str, str]) -> stats.History:
-    states = test.model.states
-    initial = states.index(patient.initial_state) if patient.initial_state else 0
-    moves = [(_since_entry(patient, t.date or t.time), states.index(t.to)) for t in patient.transitions]
-    with within("/transitions"):
-        path = stats.order_path(test.model, initial, moves)
+def _history(
+    patient: Patient, contact: float, test: stats.LogRank, declared: Mapping[str, str], shapes: _Shapes
+) -> stats.History:
+    model, entry, known = test.model, patient.entry, patient.state_known_until
+    initial = model.states.index(patient.initial_state) if patient.initial_state else 0
+    moves = [(_since_entry(entry, t.date or t.time), model.states.index(t.to)) for t in patient.transitions]
+    path = _path(model, initial, moves, shapes)
     end = path.times[-1] if moves else 0.0
-    if (path.targets[-1] if moves else initial) not in test.model.absorbing:
-        end = max(end, last_contact(patient))
-    known = patient.state_known_until
+    if (path.targets[-1] if moves else initial) not in model.absorbing:
+        end = max(end, contact)
     return stats.History(
         arm=test.arms.index(patient.arm) if patient.arm else 0,
         path=path,
         end=end,
-        entry=tick(patient.entry or 0.0),
+        entry=tick(entry or 0.0),
         initial=initial,
         stratum=declared[plain(patient.stratum or "")] if declared else patient.stratum,
-        known_until=np.inf if known is None else _since_entry(patient, known),
+        known_until=np.inf if known is None else _since_entry(entry, known),
     )
 
 
+def _path(model: stats.Model, initial: int, moves: list[tuple[float, int]], shapes: _Shapes) -> stats.Path:
+    """The order of a path depends only on its shape, and a trial has few shapes."""
+    times: tuple[float, ...] = ()
+    shape: tuple[int, ...] = (initial,)
+    for time, target in sorted(moves):
+        times += (time,)
+        shape += (target, times.index(time))
+    if (like := shapes.get(shape)) is None:
+        like = shapes[shape] = stats.order_path(model, initial, moves)
+    return stats.Path(times, like.targets, like.ambiguous)
+
+
 def _warning_codes(
-    patient: Patient, history: stats.History, model: stats.Model, calendar: Calendar, stratified: bool
-) -> list[WarningCode]:
-    checks: dict[WarningCode, bool] = {
-        "contact_after_final_state": last_contact(patient) > history.end,
-        "ambiguous_order": history.path.ambiguous,
-        "no_follow_up": history.end == 0 and not history.path.times,
-        # A day's grace, for sites east of here.
-        "future_date": calendar.clock == "dates"
-        and history.entry + history.end > date.today().toordinal() + 1,
-        "long_follow_up": history.end > calendar.ticks_in(36_525),
-        "starts_in_final_state": history.initial in model.absorbing,
-        "missing_stratum": stratified and patient.stratum is None,
-    }
-    return [code for code, holds in checks.items() if holds]
+    history: stats.History, contact: float, model: stats.Model, latest: float, longest: float
+) -> Iterator[WarningCode]:
+    if contact > history.end:
+        yield "contact_after_final_state"
+    if history.path.ambiguous:
+        yield "ambiguous_order"
+    if history.end == 0 and not history.path.times:
+        yield "no_follow_up"
+    if history.entry + history.end > latest:
+        yield "future_date"
+    if history.end > longest:
+        yield "long_follow_up"
+    if history.initial in model.absorbing:
+        yield "starts_in_final_state"

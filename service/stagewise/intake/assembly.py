@@ -27,16 +27,18 @@ _OVERRIDDEN: dict[WarningCode, str] = {
     "censoring_overridden": "censored although the event had happened",
     "description_disagrees": "EVNTDESC not used",
 }
+_MOST_SHAPES = 10_000
 _DEATH = re.compile(r"\b(death|died|dead|deceased)\b")
 _NOT_ONLY_DEATH = re.compile(r"progress|recur|relaps|\bor\b|/")
 
 
-@dataclass
+@dataclass(slots=True)
 class Course:
-    """`moves` are facts whose target is the state entered."""
+    """`moves` are facts whose target is the state entered. `end` is the first final state, or else `contact`."""
 
     moves: list[Fact] = field(default_factory=list)
     contact: float = 0.0
+    end: float = 0.0
     known_until: float | None = None
     warnings: set[WarningCode] = field(default_factory=set)
 
@@ -45,6 +47,7 @@ class Assembler:
     def __init__(self, columns: Columns, test: LogRank, subjects: dict[str, Subject]) -> None:
         self.columns, self.model = columns, test.model
         self.repeats: set[int] = set()
+        self.shapes: dict[tuple[object, ...], tuple[list[tuple[int, str]], set[WarningCode]]] = {}
         model = test.model
         self.final = {model.states[state] for state in model.absorbing}
         self.recurring = {model.states[b] for a, b in model.transitions if a in reachable_states(model, b)}
@@ -63,16 +66,22 @@ class Assembler:
             _check_rebuildable(model, given, repeats=test.hits == "all" and bool(self.recurring))
 
     def course(self, subject: Subject) -> Course:
-        course = Course(contact=max([subject.contact, *(fact.at for fact in subject.facts)]))
+        course = Course(contact=subject.contact)
+        for fact in subject.facts:
+            if fact.at > course.contact:
+                course.contact = fact.at
         if self.by_endpoint:
             course.moves = self._from_endpoints(subject, course.warnings)
         else:
             course.moves = self._from_states(subject)
-        end = min((move.at for move in course.moves if move.target in self.final), default=course.contact)
-        unknown = self._censored_early(subject, course, end)
+        course.end = course.contact
+        for move in course.moves:
+            if move.target in self.final and move.at < course.end:
+                course.end = move.at
+        unknown = self._censored_early(subject, course, course.end)
         if subject.known_until is not None:
             unknown.append(subject.known_until)
-        if unknown and not self._only_death_is_left(subject, course, min(unknown), end):
+        if unknown and not self._only_death_is_left(subject, course, min(unknown), course.end):
             course.known_until = min(unknown)
         return course
 
@@ -148,8 +157,30 @@ class Assembler:
         return earlier is last or fact.target not in self.recurring
 
     def _from_endpoints(self, subject: Subject, warnings: set[WarningCode]) -> list[Fact]:
+        """The states depend on the order of the facts and not on their times, so each shape is worked out once.
+        One with a fault is not kept, since a fault names its own row."""
+        facts = sorted(subject.facts, key=lambda fact: (not fact.happened, fact.at))
+        times = [fact.at for fact in facts]
+        shape = (
+            subject.baseline.get("initial_state"),
+            *[(f.target, f.happened, f.description, times.index(f.at)) for f in facts],
+        )
+        if (known := self.shapes.get(shape)) is None:
+            before = len(self.columns.faults)
+            doubts: set[WarningCode] = set()
+            known = self._steps(subject, facts, doubts), doubts
+            if len(self.columns.faults) == before and len(self.shapes) < _MOST_SHAPES:
+                self.shapes[shape] = known
+        steps, doubts = known
+        warnings |= doubts
+        return [Fact(state, *facts[i][1:]) for i, state in steps]
+
+    def _steps(
+        self, subject: Subject, facts: list[Fact], warnings: set[WarningCode]
+    ) -> list[tuple[int, str]]:
+        """Each state entered, with the position of the fact that shows it."""
         columns, rows = self.columns, {}
-        for fact in sorted(subject.facts, key=lambda fact: (not fact.happened, fact.at)):
+        for fact in facts:
             if fact.target not in rows:
                 rows[fact.target] = fact
             elif columns.mapping.kind:
@@ -172,7 +203,7 @@ class Assembler:
             )
             if not found:
                 break
-            moves += [now[0]._replace(target=name) for name in found]
+            moves += [(facts.index(now[0]), name) for name in found]
             state = found[-1]
         return moves
 

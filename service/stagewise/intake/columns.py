@@ -106,8 +106,10 @@ class Columns:
         targets = [(self.cells[name], i) for name, i in positions.items()]
         width, id_at, seen = max(positions.values()) + 1, positions[id_name], set()
         sampled: set[str] = set()
+        texts: dict[str, str] = {}  # Most cells repeat another, so each text is kept once.
         for count, (number, cells) in enumerate(self.table.rows, 1):
-            cells += [None] * (width - len(cells))
+            if len(cells) < width:
+                cells += [None] * (width - len(cells))
             name = text_of(cells[id_at])
             if (not name or isinstance(cells[id_at], Unknown)) and _is_blank(cells, id_at):
                 self.left_out["blank"] += 1
@@ -122,7 +124,8 @@ class Columns:
                     sampled.add(name)
                     self.sample[number] = cells
                 for target, i in targets:
-                    target.append(cells[i])
+                    cell = cells[i]
+                    target.append(texts.setdefault(cell, cell) if type(cell) is str else cell)
             # Twice the limit, since some may be screen failures; the exact count comes later.
             if count > most or len(seen) > 2 * limits.max_patients:
                 raise bad_file(
@@ -181,17 +184,25 @@ class Columns:
 
     def keep(self, reasons: list[str | None]) -> None:
         """Leave out each row that has a reason."""
-        self.left_out.update(filter(None, reasons))
-        rows = [row for row, reason in enumerate(reasons) if not reason]
-        if len(rows) < len(reasons):
+        if any(reasons):
+            self.left_out.update(filter(None, reasons))
+            rows = [row for row, reason in enumerate(reasons) if not reason]
             self.numbers, self.ids = [self.numbers[i] for i in rows], [self.ids[i] for i in rows]
             self.cells = {name: [cells[i] for i in rows] for name, cells in self.cells.items()}
 
     def raw(self, column: str | None) -> list[Cell]:
         return self.cells[folded(column)] if self.has(column) else [None] * len(self.ids)
 
+    def each(self, column: str | None, work: Callable[[Cell], _Value]) -> list[_Value]:
+        """For every row, blank or not; worked out once for each distinct cell."""
+        cells = self.raw(column)
+        done = {cell: work(cell) for cell in set(cells)}
+        return [done[cell] for cell in cells]
+
     def read(self, column: str | None, parse: Callable[[Cell], _Value | None]) -> list[_Value | None]:
         """None for a missing value, and for one that is recorded as a fault."""
+        if not self.has(column):
+            return [None] * len(self.ids)
         cells = self.raw(column)
         parsed: dict[Cell, _Value | None] = {}
         problems, words = {}, self._words(folded(column))
@@ -212,7 +223,7 @@ class Columns:
 
     def codes(self, column: str | None) -> list[str | None]:
         codes = self.read(column, folded)
-        if LEVELS.isdisjoint(codes) or folded(column) not in map(folded, self.mapping.strata):
+        if folded(column) not in map(folded, self.mapping.strata) or LEVELS.isdisjoint(codes):
             return codes
         # Beside a patient's own level, NA is how R writes the blank of a repeating row.
         own = {patient for patient, code in zip(self.ids, codes, strict=True) if code and code not in LEVELS}

@@ -2,8 +2,10 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +15,7 @@ from stagewise import stats
 from stagewise.compute.cautions import caution, cautions_about
 from stagewise.compute.design import to_design
 from stagewise.compute.documents import fault_from, parse
+from stagewise.compute.garbage import collector_paused
 from stagewise.compute.patients import Cohort, check_count, to_cohort
 from stagewise.compute.uncounted import reported_events, uncounted_warnings
 from stagewise.errors import Fault, InvalidInput, gathering, invalid, within
@@ -38,7 +41,7 @@ from stagewise.intake.table import Table, bad_file
 from stagewise.schemas.calendar import Clock, TimeUnit
 from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
-from stagewise.schemas.patients import Patient
+from stagewise.schemas.patients import Patient, Transition
 from stagewise.schemas.trials import PatientBatch
 from stagewise.settings import Limits
 from stagewise.stats.event_counts import pooled_events
@@ -46,6 +49,9 @@ from stagewise.warning_codes import WarningCode
 
 # A file with no column of arms is refused, read with a warning, or read as the blinded file that it may be.
 ArmsAre = Literal["needed", "expected", "optional"]
+# A patient's first row, and then the row and the column of each transition.
+_Places = list[tuple[Any, ...]]
+_SHARED_TRANSITIONS = 50_000
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,7 @@ def convert(
     raise way_forward(faults, used, design, attempt)
 
 
+@collector_paused()
 def _convert(request: _Request, mapping: FileMapping, test: stats.LogRank, unit: TimeUnit) -> Conversion:
     content, limits, used = request.content, request.limits, request.saved.added_to(mapping)
     check_mapping(used, test.model)
@@ -146,24 +153,11 @@ def _from_table(
     columns = Columns(table, mapping, named_columns(mapping), consulted_columns(table, mapping), limits)
     joined = adsl.check(columns) if adsl else None
     request.saved.check_codes(columns)
-    reader = read_subjects(columns, test.model, unit, select_rows(columns, test))
-    check_count(len(reader.subjects), limits, "/file")
+    reader = read_subjects(columns, test.model, unit, select_rows(columns, test), limits)
     read_facts(reader)
 
-    # A patient with a fault is left alone from here on, so that it does not give a second, misleading one.
-    assembler, faulty = Assembler(columns, test, reader.subjects), {fault.patient for fault in columns.faults}
-    patients, places = [], []
-    warned: dict[WarningCode, list[str]] = defaultdict(list)
-    for name, subject in reader.subjects.items():
-        before = len(columns.faults)
-        course = None if name in faulty or not name else assembler.course(subject)
-        if course and len(columns.faults) == before and (patient := _patient(reader, name, subject, course)):
-            patients.append(patient)
-            places.append((subject.row, [(move.row, move.column) for move in course.moves]))
-            for code in course.warnings:
-                warned[code].append(name)
-            if mapping.arm and patient.arm is None:
-                warned["no_arm"].append(name)
+    assembler = Assembler(columns, test, reader.subjects)
+    patients, places, warned = _patients(reader, assembler)
     try:
         cohort = to_cohort(patients, test, unit, limits, need_arms=request.arms == "needed")
     except InvalidInput as error:
@@ -203,38 +197,87 @@ def _check_header(table: Table, mapping: FileMapping, arms: ArmsAre) -> None:
         raise InvalidInput(faults)
 
 
-def _patient(reader: Reader, name: str, subject: Subject, course: Course) -> Patient | None:
-    baseline, model = subject.baseline, reader.model
-    dated = isinstance(baseline.get("entry"), date)
+def _patients(
+    reader: Reader, assembler: Assembler
+) -> tuple[list[Patient], _Places, dict[WarningCode, list[str]]]:
+    """Uses up the reader's subjects, so that they and the patients are never all in memory together."""
+    columns, patients, places = reader.columns, [], []
+    # A patient with a fault is left alone from here on, so that it does not give a second, misleading one.
+    faulty = {fault.patient for fault in columns.faults}
+    warned: dict[WarningCode, list[str]] = defaultdict(list)
+    # Transitions are frozen, so patients who enter a state on the same day can share one.
+    transition = lru_cache(_SHARED_TRANSITIONS)(_transition)
+    reader.owners.clear()
+    for name in list(reader.subjects):
+        subject, before = reader.subjects.pop(name), len(columns.faults)
+        if name in faulty or not name:
+            continue
+        course = assembler.course(subject)
+        if len(columns.faults) == before and (patient := _patient(reader, name, subject, course, transition)):
+            patients.append(patient)
+            place: tuple[Any, ...] = (subject.row,)
+            for move in course.moves:
+                place += (move.row, move.column)
+            places.append(place)
+            for code in course.warnings:
+                warned[code].append(name)
+            if patient.arm is None and reader.mapping.arm:
+                warned["no_arm"].append(name)
+    return patients, places, warned
+
+
+def _transition(state: str, moment: date | float) -> Transition:
+    return (
+        Transition(to=state, date=moment) if isinstance(moment, date) else Transition(to=state, time=moment)
+    )
+
+
+def _patient(
+    reader: Reader,
+    name: str,
+    subject: Subject,
+    course: Course,
+    transition: Callable[[str, date | float], Transition],
+) -> Patient | None:
+    baseline, entry = subject.baseline, subject.baseline.get("entry")
     strata = [baseline.get(f"stratum {column}") for column in reader.mapping.strata]
-    deaths = [move.at for move in course.moves if model.states.index(move.target) in model.absorbing]
     # Only a last contact that the file itself gives may lie after a death; that earns a warning.
-    contact = max(subject.contact, min([course.contact, *deaths]))
-    fields = {
-        "id": name,
-        **{field: baseline.get(field) for field in ("arm", "entry", "initial_state")},
-        "stratum": " | ".join(level or "missing" for level in strata) if any(strata) else None,
-        "transitions": [
-            {"to": m.target, "date" if dated else "time": reader.moment(subject, m.at)} for m in course.moves
-        ],
-        "last_contact" if dated else "follow_up": reader.moment(subject, contact),
-        "state_known_until": None
-        if course.known_until is None
-        else reader.moment(subject, course.known_until),
-    }
+    contact = max(subject.contact, course.end)
     try:
-        return Patient.model_validate(fields)
+        fields = {
+            "id": name,
+            "arm": baseline.get("arm"),
+            "entry": entry,
+            "initial_state": baseline.get("initial_state"),
+            "stratum": " | ".join(level or "missing" for level in strata) if any(strata) else None,
+            "transitions": [transition(m.target, reader.moment(subject, m.at)) for m in course.moves],
+            "last_contact" if isinstance(entry, date) else "follow_up": reader.moment(subject, contact),
+            "state_known_until": None
+            if course.known_until is None
+            else reader.moment(subject, course.known_until),
+        }
+        patient = Patient.model_validate(fields)
     except ValidationError as error:
         for detail in error.errors():
             message = f"The patient's {detail['loc'][0]}: {fault_from(detail, [], None).message}"
             reader.columns.fault(subject.row, None, message)
         return None
+    # The set of the fields given is over half of a patient's memory. A frozen model never changes it.
+    object.__setattr__(patient, "__pydantic_fields_set__", _shared_set(*fields))
+    return patient
 
 
-def _place(columns: Columns, fault: Fault, places: list[tuple[int, list[tuple[int, str | None]]]]) -> None:
+@lru_cache
+def _shared_set(*names: str) -> set[str]:
+    return set(names)
+
+
+def _place(columns: Columns, fault: Fault, places: _Places) -> None:
     _, _, position, *rest = (fault.pointer or "").split("/")
-    row, moves = places[int(position)]
-    row, column = moves[int(rest[1])] if rest[:1] == ["transitions"] and len(rest) > 1 else (row, None)
+    row, *moves = places[int(position)]
+    column = None
+    if rest[:1] == ["transitions"] and len(rest) > 1:
+        row, column = moves[2 * int(rest[1]) :][:2]
     columns.fault(row, column, fault.message)
 
 

@@ -47,10 +47,7 @@ def _leave_out_by_arm(columns: Columns, arms: dict[str, str | None]) -> None:
     """A patient goes as a whole: an EDC gives the arm on one row only."""
     mapping = columns.mapping
     gone: dict[str, str] = {}
-    given = [
-        folded(cell) if folded(cell) in arms or not is_missing(cell) else None
-        for cell in columns.raw(mapping.arm)
-    ]
+    given = columns.each(mapping.arm, lambda c: folded(c) if folded(c) in arms or not is_missing(c) else None)
     screening = [columns.codes(name) for name in SCREENING if mapping.layout == "adtte" and columns.has(name)]
     for patient, code, *others in zip(columns.ids, given, *screening, strict=True):
         if code in arms:
@@ -58,6 +55,8 @@ def _leave_out_by_arm(columns: Columns, arms: dict[str, str | None]) -> None:
                 gone[patient] = "arm left out by the mapping"
         elif any(_NOT_RANDOMISED.fullmatch(text or "") for text in ([code] if code else others)):
             gone[patient] = "screen failure"
+    if not gone:
+        return
     kept = {patient for patient, code in zip(columns.ids, given, strict=True) if arms.get(code or "")}
     for row, patient in enumerate(columns.ids):
         if patient in gone and patient in kept:

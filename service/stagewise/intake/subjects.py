@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import date
 from typing import Any, NamedTuple
 
 from stagewise.errors import Fault, InvalidInput
@@ -13,6 +13,8 @@ from stagewise.intake.units import UNITS, align_rounded
 from stagewise.intake.values import Unreadable
 from stagewise.schemas.calendar import DAYS, TimeUnit, tick
 from stagewise.stats import Model
+
+_LAST_DAY = date.max.toordinal()
 
 
 class Fact(NamedTuple):
@@ -70,7 +72,7 @@ class Reader:
 
     def _read_baseline(self, arms: dict[str, str]) -> None:
         columns, mapping = self.columns, self.mapping
-        self._agree("arm", mapping.arm, [arms.get(folded(cell)) for cell in columns.raw(mapping.arm)])
+        self._agree("arm", mapping.arm, columns.each(mapping.arm, lambda cell: arms.get(folded(cell))))
         if mapping.entry:
             self._agree("entry", mapping.entry, columns.dates(mapping.entry))
             unread = {fault.patient for fault in columns.faults}
@@ -95,6 +97,8 @@ class Reader:
                 )
 
     def require(self, column: str | None, values: list[Any], rows: list[Any] | None = None) -> None:
+        if None not in values:
+            return
         unread = {(fault.row, fault.column) for fault in self.columns.faults}
         name = self.columns.names.get(folded(column))
         for row, value in enumerate(values):
@@ -181,4 +185,4 @@ class Reader:
         entry = subject.baseline.get("entry")
         if not isinstance(entry, date):
             return at
-        return entry + timedelta(min(at, (date.max - entry).days))
+        return date.fromordinal(min(entry.toordinal() + int(at), _LAST_DAY))

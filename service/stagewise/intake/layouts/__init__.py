@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from stagewise.compute.patients import check_count
 from stagewise.intake.columns import Columns
 from stagewise.intake.duplicates import check_one_row_an_endpoint
 from stagewise.intake.evidence import check_deaths, notice_renamed_pfs, notice_unused_dates
@@ -10,6 +11,7 @@ from stagewise.intake.selection import notice_flags
 from stagewise.intake.subjects import Reader, Targets
 from stagewise.schemas.calendar import TimeUnit
 from stagewise.schemas.mapping import Layout
+from stagewise.settings import Limits
 from stagewise.stats import Model
 
 
@@ -23,8 +25,12 @@ class _Layout(Protocol):
 _LAYOUTS: dict[Layout, _Layout] = {"adtte": adtte, "wide": wide, "long": long, "start_stop": start_stop}
 
 
-def read_subjects(columns: Columns, model: Model, unit: TimeUnit, arms: dict[str, str]) -> Reader:
+def read_subjects(
+    columns: Columns, model: Model, unit: TimeUnit, arms: dict[str, str], limits: Limits
+) -> Reader:
     targets = _LAYOUTS[columns.mapping.layout].select_targets(columns, model)
+    # The rows that count are now known, and no date or time has been read yet.
+    check_count(len(set(columns.ids)), limits, "/file")
     notice_flags(columns)
     return Reader(columns, model, unit, arms, targets)
 
