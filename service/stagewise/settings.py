@@ -1,7 +1,15 @@
 """Configuration, read from STAGEWISE_* environment variables."""
 
-from pydantic import Field, SecretStr
+import re
+
+from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+# Its first segment is none of the service's own, or a stripped path could not be told from a whole one.
+PATH_PREFIX = (
+    r"(?!/(?:v1|ui|docs|swagger|healthz|readyz|metrics)(?:/|$))(?:/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)*/?"
+)
+_ORIGIN = r"\*|https?://(?:[a-z0-9.-]+|\[[0-9a-f:]+\])(?::\d+)?"
 
 
 class Limits(BaseSettings):
@@ -10,6 +18,7 @@ class Limits(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="STAGEWISE_", env_ignore_empty=True, frozen=True)
 
     max_body_bytes: int = Field(64 * 1024 * 1024, ge=1)
+    max_body_objects: int = Field(700_000, ge=1)
     max_patients: int = Field(200_000, ge=1)
     max_transitions: int = Field(200, ge=1)
     max_states: int = Field(12, ge=2, le=100)
@@ -19,6 +28,8 @@ class Limits(BaseSettings):
     max_runs: int = Field(1_000_000, ge=1)
     max_scenarios: int = Field(32, ge=1)
     max_total_runs: int = Field(4_000_000, ge=1)
+    max_work: int = Field(30, ge=1)
+    max_table_values: int = Field(30_000_000, ge=1)
 
 
 class Settings(Limits):
@@ -31,6 +42,25 @@ class Settings(Limits):
     run_jobs: bool = True
     compile_at_start: bool = True
     worker_timeout_seconds: float = Field(15, ge=1)
+    max_heavy_requests: int = Field(3, ge=1, le=12)
+    max_wait_seconds: float = Field(120, gt=0)
+    root_path: str = ""
+    cors_origins: str = ""
+
+    @field_validator("root_path")
+    @classmethod
+    def _is_prefix(cls, value: str) -> str:
+        if not re.fullmatch(PATH_PREFIX, value):
+            raise ValueError("Give a path such as /stagewise, and none of the service's own such as /v1")
+        return value
+
+    @field_validator("cors_origins")
+    @classmethod
+    def _are_origins(cls, value: str) -> str:
+        origins = value.lower().replace(",", " ").split()
+        if not all(re.fullmatch(_ORIGIN, origin) for origin in origins):
+            raise ValueError("Give origins with no path, as in https://a.example,https://b.example:8443")
+        return ",".join(origins)
 
 
 # For what is already stored: it must still open after an operator has lowered a limit.

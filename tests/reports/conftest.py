@@ -31,7 +31,7 @@ def page():
     problems = []
 
     def gate(route):
-        if route.request.url.startswith(("http://127.0.0.1:", "file:", "blob:")):
+        if route.request.url.startswith(("http://127.0.0.1:", "https://127.0.0.1:", "file:", "blob:")):
             route.continue_()
         else:
             problems.append(route.request.url)
@@ -39,7 +39,7 @@ def page():
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=_OFFLINE)
-        page = browser.new_page(viewport={"width": 1000, "height": 900})
+        page = browser.new_page(viewport={"width": 1000, "height": 900}, ignore_https_errors=True)
         page.route("**/*", gate)
         page.on("console", lambda message: message.type == "error" and problems.append(message.text))
         page.on("pageerror", lambda error: problems.append(error.message))

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from fastapi import FastAPI
-from fastapi_swagger import patch_fastapi
+from fastapi.middleware.cors import CORSMiddleware
 
 from stagewise import __version__
+from stagewise.api import swagger
 from stagewise.api.observation import Observed
+from stagewise.api.prefix import Prefixed
 from stagewise.api.problems import Problem, install_problem_handlers
 from stagewise.api.routes import (
     computation,
@@ -24,6 +26,7 @@ from stagewise.api.routes import (
     trials,
     webhooks,
 )
+from stagewise.api.turns import Turns
 from stagewise.registry.database import Database
 from stagewise.settings import Settings
 
@@ -53,7 +56,9 @@ _ROUTERS = (
     keys,
     webhooks,
     health,
+    swagger,
 )
+_EXPOSED_HEADERS = ("ETag", "Retry-After", "X-Request-Id", "Idempotent-Replayed", "Content-Disposition")
 
 
 class Stagewise(FastAPI):
@@ -82,11 +87,20 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.settings, app.state.database, app.state.wake = settings, database, wake
+    app.state.turns = Turns(settings)
     for module in _ROUTERS:
         app.include_router(module.router)
     app.include_router(health.guarded)
     install_problem_handlers(app)
     app.add_middleware(Observed)
-    swagger = {"validatorUrl": None, "persistAuthorization": False, "defaultModelsExpandDepth": 0}
-    patch_fastapi(app, title="Stagewise", swagger_ui_parameters=swagger)
+    app.add_middleware(Prefixed, prefix=settings.root_path)
+    if settings.cors_origins:
+        # No credentials: a page sends its key as a header, and no other origin may use a browser's cookies.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins.split(","),
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=_EXPOSED_HEADERS,
+        )
     return app

@@ -6,10 +6,16 @@ from typing import Any
 from fastapi import Request
 from starlette.concurrency import run_in_threadpool
 
+from stagewise.api.validation import is_model, validated
 from stagewise.compute.documents import read_json
 from stagewise.compute.patients import check_count
 from stagewise.errors import Refusal, TooLarge
 from stagewise.settings import Limits
+
+# FastAPI validates a body up to this size itself, on the event loop, and lists its faults with the parameters'.
+_SMALL_BYTES = 4096
+_HEAVY_BYTES = 256 * 1024
+_VALUES_IN_AN_OBJECT = 5
 
 
 class UnsupportedMedia(Refusal):
@@ -33,7 +39,17 @@ class ReadRequest(Request):
         return self.document
 
 
-async def read_body(request: Request, media_type: str, limits: Limits) -> ReadRequest:
+def is_heavy(request: Request, limits: Limits) -> bool:
+    """By the body that it declares. One that is too large need not wait to be told."""
+    declared = request.headers.get("content-length", "")
+    if not declared.isdecimal():
+        return "transfer-encoding" in request.headers
+    if int(declared) > limits.max_body_bytes:
+        raise _too_large(limits.max_body_bytes)
+    return int(declared) > _HEAVY_BYTES
+
+
+async def read_body(request: Request, media_type: str, limits: Limits, model: Any = None) -> ReadRequest:
     read = ReadRequest(request.scope, request.receive)
     read.content = await _bounded(request, limits.max_body_bytes)
     if not read.content:
@@ -43,21 +59,38 @@ async def read_body(request: Request, media_type: str, limits: Limits) -> ReadRe
     if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise UnsupportedMedia("unsupported-media-type", f"Send the body with 'Content-Type: {media_type}'.")
     if media_type == "application/json":
-        read.document = await run_in_threadpool(read_json, read.content)
-        _check_counts(read.document, limits)
+        read.document = await run_in_threadpool(_document, read.content, limits, model)
     return read
 
 
+def _document(content: bytes, limits: Limits, model: Any) -> Any:
+    _check_objects(content, limits.max_body_objects)
+    document = read_json(content)
+    _check_counts(document, limits)
+    return validated(model, document) if is_model(model) and len(content) > _SMALL_BYTES else document
+
+
+def _check_objects(content: bytes, most: int) -> None:
+    """Before parsing, since three bytes of JSON can take a hundred of memory. Marks within text count too."""
+    values = most * _VALUES_IN_AN_OBJECT
+    if max(content.count(b"{"), content.count(b"[")) > most or content.count(b",") > values:
+        raise TooLarge(
+            "body-too-large",
+            f"A body has at most {most} objects, such as patients and transitions, as many lists, and {values} "
+            "values. Send the patients to a trial in batches.",
+        )
+
+
+def _too_large(limit: int) -> TooLarge:
+    return TooLarge("body-too-large", f"A body has at most {limit} bytes. Send the patients in batches.")
+
+
 async def _bounded(request: Request, limit: int) -> bytes:
-    too_large = TooLarge("body-too-large", f"A body has at most {limit} bytes. Send the patients in batches.")
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and int(declared) > limit:
-        raise too_large
     content = bytearray()
     async for chunk in request.stream():
         content += chunk
         if len(content) > limit:
-            raise too_large
+            raise _too_large(limit)
     return bytes(content)
 
 

@@ -1,21 +1,23 @@
 """The gate before every /v1 operation: key, role and scope come first, and only then is the body read."""
 
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response, Security, params
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
-from stagewise.api.bodies import read_body
+from stagewise.api.bodies import is_heavy, read_body
 from stagewise.api.idempotency import PARAMETER, Once, Replay, once_for
 from stagewise.api.problems import MEDIA_TYPE
+from stagewise.api.turns import Demand
 from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated, invalid
 from stagewise.registry.access import trial_not_found
 from stagewise.registry.database import Database
 from stagewise.registry.keys import Caller, authenticate
 from stagewise.schemas.keys import UNBLINDED, Role
+from stagewise.work import limited
 
 ADMIN: tuple[Role, ...] = ("admin",)
 STATISTICIAN: tuple[Role, ...] = ("statistician",)
@@ -36,7 +38,7 @@ _REFUSALS = {
     415: "The body's type or encoding is not taken.",
     422: "The input has faults, listed in `errors`.",
     429: "Too much is queued; try again after Retry-After.",
-    503: "The database is away; try again after Retry-After.",
+    503: "The database is away or the service is busy; try again after Retry-After.",
 }
 _bearer = HTTPBearer(auto_error=False, scheme_name="key", description="An API key, such as `sw_...`.")
 
@@ -47,13 +49,19 @@ def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def operation(
-    roles: Sequence[Role], *statuses: int, also: dict[int, Any] | None = None, stores: bool = False
+    roles: Sequence[Role],
+    *statuses: int,
+    also: dict[int, Any] | None = None,
+    stores: bool = False,
+    lane: Literal["heavy", "status"] | None = None,
 ) -> dict[str, Any]:
     """A route's roles, which the gate enforces and the spec publishes, and the refusals it adds to the usual.
 
-    A POST that `stores` takes an Idempotency-Key.
+    A POST that `stores` takes an Idempotency-Key. Only a few requests of one `lane` run together; a large body
+    puts any request in the heavy one.
     """
     extra: dict[str, Any] = {"x-roles": list(roles), **({"parameters": [PARAMETER]} if stores else {})}
+    extra |= {"x-lane": lane} if lane else {}
     responses = refusals(401, 403, 422, 503, *statuses, *([409] if stores else []))
     return {"openapi_extra": extra, "responses": {**(also or {}), **responses}}
 
@@ -63,6 +71,7 @@ class GuardedRoute(APIRoute):
         super().__init__(path, endpoint, **options)
         self.roles: list[Role] = options["openapi_extra"]["x-roles"]
         self.stores = "parameters" in options["openapi_extra"]
+        self.lane: str | None = options["openapi_extra"].get("x-lane")
         self.description += f"\n\n**Roles:** {', '.join(self.roles)}."
         self.responses |= refusals(*([413, 415] if self.body_field else []), *([404] if "{" in path else []))
 
@@ -81,11 +90,19 @@ class GuardedRoute(APIRoute):
             request.state.is_unblinded = set(self.roles) <= set(UNBLINDED)
             self._check_query(request)
             self._check_condition(request)
+            settings = request.app.state.settings
+            async with request.app.state.turns.taken(self._demand(request)):
+                with limited(settings.max_work * 1e9, settings.max_table_values):
+                    return await answer(request, caller)
+
+        async def answer(request: Request, caller: Caller) -> Response:
             if self.body_field:
-                form = isinstance(self.body_field.field_info, params.Form)
-                media_type = "multipart/form-data" if form else "application/json"
-                request = await read_body(request, media_type, request.app.state.settings)
-            once = once_for(request, caller.author.id, await request.body()) if self.stores else None
+                info = self.body_field.field_info
+                media_type = "multipart/form-data" if isinstance(info, params.Form) else "application/json"
+                request = await read_body(request, media_type, request.app.state.settings, info.annotation)
+            once = None
+            if self.stores and "idempotency-key" in request.headers:
+                once = await run_in_threadpool(once_for, request, caller.author.id, await request.body())
             request.state.once = once
             if once is None:
                 return await handle(request)
@@ -97,6 +114,16 @@ class GuardedRoute(APIRoute):
                 return replay.response
 
         return guarded
+
+    def _demand(self, request: Request) -> Demand:
+        state, lock = request.app.state, request.path_params.get("trial_id")
+        lane = "heavy" if self.body_field and is_heavy(request, state.settings) else self.lane
+        # An unblinded read of a trial writes to its audit trail.
+        if request.method == "GET" and not request.state.is_unblinded:
+            lock = None
+        elif state.database.is_sqlite and not lane:
+            lock = "the file"
+        return Demand(request.state.caller.author.id, lane, lock)
 
     def _check_query(self, request: Request) -> None:
         known = [field.alias for field in self.dependant.query_params]

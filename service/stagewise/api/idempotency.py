@@ -13,6 +13,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel
 from sqlalchemy.orm import Session
 
+from stagewise.api.prefix import own_path
 from stagewise.errors import Conflict, Refusal, invalid
 from stagewise.registry.database import try_lock
 from stagewise.registry.keys import api_secret
@@ -117,7 +118,7 @@ def once_for(request: Request, key_id: str, content: bytes) -> Once | None:
     # A client draws a new multipart boundary for each try.
     if boundary := re.search(r'boundary="?([^";]+)', request.headers.get("content-type", "")):
         content = content.replace(b"--" + boundary[1].encode("latin-1"), b"--")
-    target = json.dumps([request.scope["path"], request.url.query]).encode()
+    target = json.dumps([own_path(request.scope), request.url.query]).encode()
     return Once(
         key_id=key_id,
         name_hash=hashlib.sha256(name.encode()).hexdigest(),

@@ -10,6 +10,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stagewise.api.metrics import REQUESTS, SECONDS
+from stagewise.api.prefix import own_path
 from stagewise.api.problems import problem
 
 log = logging.getLogger("stagewise.requests")
@@ -24,8 +25,8 @@ class Observed:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
-        if scope["path"] == "/v1/trials/":  # Served, not redirected: many clients drop a POST on a redirect.
-            scope["path"] = "/v1/trials"
+        if own_path(scope) == "/v1/trials/":  # Served, not redirected: many clients drop a redirected POST.
+            scope["path"] = scope["path"].removesuffix("/")
         given = Headers(scope=scope).get("x-request-id", "")
         request_id = given if _REQUEST_ID.fullmatch(given) else uuid.uuid4().hex
         started, status = time.perf_counter(), 0

@@ -9,6 +9,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
+from stagewise.api.prefix import public_path
 from stagewise.compute.documents import fault_from
 from stagewise.errors import Fault, InvalidInput, Refusal
 from stagewise.registry.database import DATABASE_AWAY
@@ -41,6 +42,7 @@ class Problem(Result):
     errors: list[FaultDetail] | None = None
     """On a 422, the first 100 faults."""
     error_count: int | None = None
+    """The check of a large body's fields ends at 1,000 faults."""
     mapping: dict[str, Any] | None = None
     """On a 422 about a file, a whole `FileMapping` to check and send with the next try."""
     design: dict[str, Any] | None = None
@@ -75,7 +77,10 @@ def refusal_response(refusal: Refusal) -> Response:
         more["error_count"] = len(refusal.faults)
         if refusal.proposal:
             more |= {name: value for name, value in vars(refusal.proposal).items() if value is not None}
-    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "30"}}.get(refusal.status)
+    elif refusal.status == 422:
+        more = {"errors": [{"message": refusal.message, "pointer": ""}], "error_count": 1}
+    later = {"Retry-After": "30"}
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: later, 503: later}.get(refusal.status)
     return problem(refusal.status, refusal.code, refusal.message, headers, **more)
 
 
@@ -98,9 +103,10 @@ def install_problem_handlers(app: FastAPI) -> None:
         return refusal_response(InvalidInput([_validation_fault(e, error.body) for e in error.errors()]))
 
     @app.exception_handler(HTTPException)
-    async def unrouted(_: Request, error: HTTPException) -> Response:
+    async def unrouted(request: Request, error: HTTPException) -> Response:
         code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "-")
-        return problem(error.status_code, code, f"{error.detail}. /docs lists the operations.", error.headers)
+        detail = f"{error.detail}. {public_path(request, '/docs')} lists the operations."
+        return problem(error.status_code, code, detail, error.headers)
 
     async def database_away(_: Request, __: Exception) -> Response:
         detail = "The database cannot be reached or is busy. Try again; a repeated write is harmless."

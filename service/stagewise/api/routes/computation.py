@@ -27,7 +27,7 @@ def boundaries(body: Annotated[SequentialDesign, example(examples.BOUNDARIES)], 
     return compute_boundaries(body, call.settings)
 
 
-@router.post("/analyses", **operation(ALL_BUT_FEED))
+@router.post("/analyses", **operation(ALL_BUT_FEED, lane="heavy"))
 def analyse(body: Annotated[AnalysisRequest, example(examples.ANALYSIS)], call: Called) -> Analysis:
     """The multi-state log-rank test on the patients given, one stage for each cut-off.
 
@@ -39,7 +39,7 @@ def analyse(body: Annotated[AnalysisRequest, example(examples.ANALYSIS)], call: 
     return run_analysis(body, call.settings)
 
 
-@router.post("/descriptions", **operation(ALL_BUT_FEED))
+@router.post("/descriptions", **operation(ALL_BUT_FEED, lane="heavy"))
 def describe(body: Annotated[DescriptionRequest, example(examples.ANALYSIS)], call: Called) -> Description:
     """The ordinary estimates, by arm: Kaplan-Meier curves, medians and the log-rank test for each endpoint;
     Nelson-Aalen curves and Cox hazard ratios for each transition; state occupation; and the Markov checks.
@@ -49,7 +49,7 @@ def describe(body: Annotated[DescriptionRequest, example(examples.ANALYSIS)], ca
     return run_description(body, call.settings)
 
 
-@router.post("/markov-checks", **operation(ALL_BUT_FEED))
+@router.post("/markov-checks", **operation(ALL_BUT_FEED, lane="heavy"))
 def check_markov(
     body: Annotated[DescriptionRequest, example(examples.HISTORICAL)], call: Called
 ) -> MarkovChecks:

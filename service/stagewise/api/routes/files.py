@@ -82,7 +82,7 @@ def _name(file: UploadFile) -> str:
     return (file.filename or "")[:200]
 
 
-@router.post("/conversions", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 400))
+@router.post("/conversions", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 400, lane="heavy"))
 def convert_file(
     form: Annotated[ConversionForm, Form(media_type="multipart/form-data")], call: Called
 ) -> Conversion:
@@ -101,7 +101,7 @@ def convert_file(
     )
 
 
-@router.post("/trials/{trial_id}/imports", **operation(WRITERS, 400, stores=True))
+@router.post("/trials/{trial_id}/imports", **operation(WRITERS, 400, stores=True, lane="heavy"))
 def import_file(
     trial_id: RunningTrialId,
     form: Annotated[ImportForm, Form(media_type="multipart/form-data")],
@@ -135,7 +135,7 @@ def import_file(
     return call.change(trial_id, lambda trial: import_patients(trial, conversion, **options))
 
 
-@router.post("/trials/{trial_id}/allocations/imports", **operation(WRITERS, 400, stores=True))
+@router.post("/trials/{trial_id}/allocations/imports", **operation(WRITERS, 400, stores=True, lane="heavy"))
 def import_allocation_file(
     trial_id: RunningTrialId,
     form: Annotated[AllocationForm, Form(media_type="multipart/form-data")],

@@ -22,7 +22,7 @@ from stagewise.schemas.keys import UNBLINDED
 router = guarded_router("/trials/{trial_id}", "Adaptation")
 
 
-@router.post("/conditional-power", **operation(UNBLINDED, 409))
+@router.post("/conditional-power", **operation(UNBLINDED, 409, lane="heavy"))
 def trial_conditional_power(
     trial_id: RunningTrialId,
     body: Annotated[TrialConditionalPowerRequest, example({"assumptions": "planned"})],
@@ -37,7 +37,7 @@ def trial_conditional_power(
         return interim.trial_conditional_power(trial, body)
 
 
-@router.post("/recalculations", **operation(UNBLINDED, 409, stores=True))
+@router.post("/recalculations", **operation(UNBLINDED, 409, stores=True, lane="heavy"))
 def trial_recalculation(
     trial_id: RunningTrialId,
     body: Annotated[TrialRecalculationRequest, example({"assumptions": "estimated"})],

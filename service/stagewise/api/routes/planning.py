@@ -29,13 +29,13 @@ def from_medians(body: Annotated[MediansRequest, example(examples.MEDIANS)]) -> 
     return assumptions_from_medians(body)
 
 
-@router.post("/power", **operation(ALL_BUT_FEED))
+@router.post("/power", **operation(ALL_BUT_FEED, lane="heavy"))
 def power(body: Annotated[PowerRequest, example(examples.POWER)], call: Called) -> PowerResult:
     """The power of a plan, with each stage's expected events and its chance of stopping the trial."""
     return compute_power(body, call.settings)
 
 
-@router.post("/sample-size", **operation(ALL_BUT_FEED))
+@router.post("/sample-size", **operation(ALL_BUT_FEED, lane="heavy"))
 def sample_size(
     body: Annotated[SampleSizeRequest, example(examples.SAMPLE_SIZE)], call: Called
 ) -> SampleSize:
@@ -47,7 +47,7 @@ def sample_size(
     return compute_sample_size(body, call.settings)
 
 
-@router.post("/conditional-power", **operation(ALL_BUT_FEED))
+@router.post("/conditional-power", **operation(ALL_BUT_FEED, lane="heavy"))
 def conditional_power(
     body: Annotated[ConditionalPowerRequest, example(examples.CONDITIONAL_POWER)], call: Called
 ) -> ConditionalPower:
@@ -55,7 +55,7 @@ def conditional_power(
     return compute_conditional_power(body, call.settings)
 
 
-@router.post("/recalculations", **operation(ALL_BUT_FEED))
+@router.post("/recalculations", **operation(ALL_BUT_FEED, lane="heavy"))
 def recalculation(
     body: Annotated[RecalculationRequest, example(examples.RECALCULATION)], call: Called
 ) -> Recalculation:

@@ -28,7 +28,7 @@ def read_audit(
         return audit.list_entries(trial.session, trial_id, cursor, limit)
 
 
-@router.get("/verification", **operation(UNBLINDED))
+@router.get("/verification", **operation(UNBLINDED, lane="heavy"))
 def verify_trial(
     trial_id: TrialId,
     call: Called,
@@ -43,7 +43,7 @@ def verify_trial(
     return verify(export, head)
 
 
-@router.get("/export", response_model=Export, **operation(UNBLINDED))
+@router.get("/export", response_model=Export, **operation(UNBLINDED, lane="heavy"))
 def export(trial_id: TrialId, call: Called) -> StreamingResponse:
     """The whole trial, arms and results included, for an archive. `stagewise verify FILE` checks it offline."""
     with call.read_unblinded(trial_id, "export.read") as trial:

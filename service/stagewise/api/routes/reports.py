@@ -19,7 +19,7 @@ from stagewise.schemas.keys import UNBLINDED
 router = guarded_router("/trials/{trial_id}/stages/{number}", "Stages")
 
 
-@router.get("/description", **operation(UNBLINDED))
+@router.get("/description", **operation(UNBLINDED, lane="heavy"))
 def describe_stage(trial_id: TrialId, number: StageNumber, call: Called) -> Description:
     """The ordinary estimates by arm and the Markov checks, as from `POST /v1/descriptions`, on the data that the
     stage used. They are not adjusted for the sequential design."""
@@ -28,7 +28,7 @@ def describe_stage(trial_id: TrialId, number: StageNumber, call: Called) -> Desc
         return describe(trial.design.test, data_of_stage(trial, number)[1], cutoff)
 
 
-@router.get("/report", response_class=HTMLResponse, **operation(UNBLINDED))
+@router.get("/report", response_class=HTMLResponse, **operation(UNBLINDED, lane="heavy"))
 def read_report(trial_id: TrialId, number: StageNumber, call: Called, request: Request) -> HTMLResponse:
     """The committee's report: the decision, each endpoint with its direction, and the figures behind them.
 
@@ -41,7 +41,7 @@ def read_report(trial_id: TrialId, number: StageNumber, call: Called, request: R
     return page_response(request, closed_page(report), f"closed-report-stage-{number}")
 
 
-@router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS))
+@router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS, lane="heavy"))
 def read_open_report(trial_id: TrialId, number: StageNumber, call: Called, request: Request) -> HTMLResponse:
     """The report for blinded readers: pooled curves, counts and data quality. Nothing in it depends on an arm or
     on the stage's result."""

@@ -21,7 +21,7 @@ router = guarded_router("/simulations", "Simulation")
 SimulationId = Annotated[Name, Path(openapi_examples=showing(demo.FINISHED))]
 
 
-@router.post("", status_code=202, **operation(ALL_BUT_FEED, 429, stores=True))
+@router.post("", status_code=202, **operation(ALL_BUT_FEED, 429, stores=True, lane="heavy"))
 def start_simulation(
     body: Annotated[SimulationRequest, example(examples.SIMULATION)], call: Called, request: Request
 ) -> SimulationJob:
@@ -51,7 +51,9 @@ def read_simulation(simulation_id: SimulationId, call: Called) -> SimulationJob:
         )
 
 
-@router.get("/{simulation_id}/report", response_class=HTMLResponse, **operation(ALL_BUT_FEED, 409))
+@router.get(
+    "/{simulation_id}/report", response_class=HTMLResponse, **operation(ALL_BUT_FEED, 409, lane="heavy")
+)
 def read_design_report(simulation_id: SimulationId, call: Called, request: Request) -> HTMLResponse:
     """A finished simulation as a report for a protocol: the design, its rule, and its behaviour in each scenario.
 
@@ -68,7 +70,11 @@ def read_design_report(simulation_id: SimulationId, call: Called, request: Reque
     return page_response(request, design_page(design_report(asked, result, simulation_id)), "design-report")
 
 
-@router.get("/{simulation_id}/trials/{run}", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 409))
+@router.get(
+    "/{simulation_id}/trials/{run}",
+    response_model_exclude_none=True,
+    **operation(ALL_BUT_FEED, 409, lane="heavy"),
+)
 def download_trial(
     simulation_id: SimulationId,
     run: Annotated[int, Path(ge=1, openapi_examples=showing(1))],

@@ -19,7 +19,7 @@ router = guarded_router("/trials/{trial_id}/stages", "Stages")
 _REPEATED = {200: {"model": RecordedStage, "description": "This very stage was recorded before."}}
 
 
-@router.post("", status_code=201, **operation(STATISTICIAN, 409, also=_REPEATED, stores=True))
+@router.post("", status_code=201, **operation(STATISTICIAN, 409, also=_REPEATED, stores=True, lane="heavy"))
 def record_stage(
     trial_id: RunningTrialId, body: Annotated[StageRequest, example(examples.STAGE)], call: Called
 ) -> RecordedStage:

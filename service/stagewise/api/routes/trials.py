@@ -49,7 +49,7 @@ def amend_trial(
     return call.change(trial_id, lambda trial: trials.amend_trial(trial, body))
 
 
-@router.get("/{trial_id}/status", **operation(STATUS_READERS))
+@router.get("/{trial_id}/status", **operation(STATUS_READERS, lane="status"))
 def read_status(trial_id: RunningTrialId, call: Called) -> Status:
     """How far the trial has come, pooled over the arms. Nothing here depends on a stage's result."""
     with call.read(trial_id) as trial:
