@@ -19,6 +19,7 @@ from stagewise.schemas.trials import (
     AllocationsImported,
     Imported,
     RecordedStage,
+    StagePreview,
     Trial,
     Written,
     WrittenPatient,
@@ -158,7 +159,13 @@ class Client:
         return Status.model_validate_json(self.request("GET", f"/trials/{trial_id}/status").content)
 
     def record_stage(self, trial_id: str, stage: Body) -> RecordedStage:
+        """For a dry run, use `preview_stage`."""
         return self._post(RecordedStage, f"/trials/{trial_id}/stages", stage)
+
+    def preview_stage(self, trial_id: str, stage: Body) -> StagePreview:
+        return self._post(
+            StagePreview, f"/trials/{trial_id}/stages", to_jsonable_python(stage) | {"dry_run": True}
+        )
 
     def stages(self, trial_id: str) -> list[RecordedStage]:
         return [RecordedStage.model_validate(stage) for stage in self.items(f"/trials/{trial_id}/stages")]

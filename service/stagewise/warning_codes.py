@@ -59,6 +59,7 @@ WarningCode = Literal[
     "direction_reversed",  # The stages point clearly in opposite directions
     "earlier_stage_changed",  # Corrections would have made the stage before come out clearly otherwise
     "empty_arm",  # The cut holds no patient of an arm
+    "far_from_plan",  # The cut-off is far from the planned look
     "first_stage_only",  # With no cut-offs, all the data form the first of several stages
     "no_direction",  # A rejection says that the arms differ, not which is better
     "no_information",  # The stage holds no information on the arms

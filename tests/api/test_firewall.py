@@ -22,14 +22,14 @@ WHO_MAY = {
     COMPUTE: "boundaries analyse describe check_markov from_medians power sample_size conditional_power "
     "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation "
     "read_design_report",
-    "statistician": "create_trial amend_trial record_stage record_adaptation",
+    "statistician": "create_trial amend_trial record_stage void_stage record_adaptation",
     "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file "
-    "import_allocation_file",
+    "import_allocation_file list_patient_tags",
     "statistician committee sponsor": "list_trials read_trial",
     "statistician committee sponsor feed": "read_status list_recommendations read_open_report",
     UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "
     "trial_conditional_power trial_recalculation list_assessments list_adaptations release_recommendation "
-    "read_audit verify_trial export describe_stage read_report",
+    "read_audit verify_trial export list_voided_stages describe_stage read_report",
 }
 ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
 

@@ -65,7 +65,7 @@ def whole_trial(service):
 
 
 def test_the_database_refuses_to_change_evidence(service):
-    whole_trial(service)
+    ok(service.statistician.post(f"{whole_trial(service)}/stages/2/void", json={"reason": "Mistyped"}))
     for table in TABLES:
         column = "number" if table == "audit_entries" else "audit_number"
         wipe = (

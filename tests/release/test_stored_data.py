@@ -115,3 +115,14 @@ def test_an_export_verifies_offline(name, tmp_path):
     file.write_text(json.dumps(export))
     result = CliRunner().invoke(app, ["verify", str(file), "--head", export["head"]])
     assert (result.exit_code, result.output.splitlines()[0]) == (0, "VALID")
+
+
+def test_a_stage_can_be_voided_and_recorded_again_in_the_releases_database(restored):
+    service, release = restored
+    trial = release["trials"]["running"]
+    ok(service.stage(trial, 2, "2024-01-01"), 201)
+    ok(service.statistician.post(f"{trial}/stages/2/void", json={"reason": "Mistyped"}))
+    assert ok(service.stage(trial, 2, FINAL), 201)["data_hash"] == release["next"]["data_hash"]
+    head = answer(release, f"{trial}/verification")["head"]
+    found = ok(service.committee.get(f"{trial}/verification", params={"head": head}))
+    assert (found["problems"], found["stages_recomputed"]) == ([], 3)

@@ -26,7 +26,9 @@ _COUNTS = {
 }
 
 
-def exposition(session: Session) -> bytes:
+def exposition(session: Session, blinded: bool) -> bytes:
     for gauge, query in _COUNTS.items():
         gauge.set(session.scalars(query).one())
-    return generate_latest(_registry)
+    lines = generate_latest(_registry).splitlines(keepends=True)
+    # The work that follows a look depends on its decision.
+    return b"".join(line for line in lines if not (blinded and b"process_cpu_seconds" in line))

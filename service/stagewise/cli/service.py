@@ -132,7 +132,8 @@ def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
         typer.echo(f"Admin key (shown only now): {made}")
     if demo:
         typer.echo(
-            "Demo trials with simulated patients: 'demo' and 'demo-interim'. Keep real trials elsewhere."
+            "Demo trials with simulated patients: 'demo', 'demo-interim' and 'demo-mistake'. "
+            "Keep real trials elsewhere."
         )
     for role, secret in demo_keys.items():
         typer.echo(f"Demo {role} key: {secret}")

@@ -77,9 +77,10 @@ class Cohort:
         return [*found, caution("cutoff_outside_data", message)]
 
     def stale(self, model: stats.Model, as_of: float, days: float) -> list[str]:
-        """Those lost to follow-up for over `days`, longest unseen first."""
+        """Those lost to follow-up for over `days`, longest unseen first. The withdrawn are not expected back."""
         last_seen = self.histories.last_seen
-        found = np.flatnonzero(self.histories.lost(model, as_of, self.calendar.ticks_in(days)))
+        lost = self.histories.lost(model, as_of, self.calendar.ticks_in(days))
+        found = np.flatnonzero(lost & ~self.histories.has_withdrawn)
         return [self.ids[i] for i in found[np.argsort(last_seen[found], kind="stable")]]
 
 
@@ -269,6 +270,7 @@ def _history(
         initial=initial,
         stratum=declared[plain(patient.stratum or "")] if declared else patient.stratum,
         known_until=np.inf if known is None else _since_entry(entry, known),
+        withdrawn=bool(patient.withdrawn),
     )
 
 

@@ -16,6 +16,7 @@ from stagewise.registry.keys import SYSTEM
 from stagewise.registry.looks import next_number, timing
 from stagewise.registry.plans import is_stopped, plan_in_force, released_plan
 from stagewise.registry.prepared import Commit, all_but_patients, all_evidence, prepare_and_commit
+from stagewise.registry.recordings import standing_rows, was_voided
 from stagewise.registry.stages import prepare_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow, AuditRow, StageRow, TrialRow, now
 from stagewise.registry.versions import cohort_of, present, stored_patients
@@ -28,7 +29,7 @@ from stagewise.settings import Settings
 
 log = logging.getLogger(__name__)
 
-Outcome = Literal["recorded", "not_due", "awaiting_recommendation", "finished", "blocked", "failed"]
+Outcome = Literal["recorded", "not_due", "awaiting_recommendation", "voided", "finished", "blocked", "failed"]
 
 
 def scheduled_trials(database: Database) -> dict[str, str]:
@@ -85,6 +86,8 @@ def _due(trial: OpenTrial) -> Outcome | StageRequest:
         return "finished"
     if awaits:
         return "awaiting_recommendation"
+    if was_voided(trial, number):
+        return "voided"
     found = timing(trial, plan, number, cohort_of(trial, present(stored_patients(trial))))
     if found.state != "due" or found.cutoff is None:
         return "not_due"
@@ -135,7 +138,7 @@ def _block(trial: OpenTrial, blocked: Blocked) -> Outcome:
 
 def _prepare_assessments(snapshot: OpenTrial) -> Commit[None]:
     """For the committee, after each interim stage that the job recorded. It never adapts the trial."""
-    stages = snapshot.signed(StageRow)
+    stages = standing_rows(snapshot)
     commits = [_prepare_one(snapshot, len(stages), *each) for each in _wanted(snapshot, stages)]
 
     def commit(trial: OpenTrial) -> None:

@@ -120,7 +120,7 @@ def _assessment_behind(trial: OpenTrial, request: AdaptationRequest) -> int | No
     proposed = {
         a.number: a.recalculation.plan
         for a in assessments(trial)
-        if a.recalculation and a.after_stage == request.after_stage
+        if a.recalculation and a.after_stage == request.after_stage and not a.voided
     }
     if request.assessment is None:
         return max((number for number, plan in proposed.items() if plan == request.plan), default=None)

@@ -25,6 +25,7 @@ from stagewise.schemas.webhooks import WebhookRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
+MISTAKEN = "demo-mistake"
 _STATISTICIAN = "demo-statistician"
 START, INTERIM = date(2021, 1, 1), "2022-07-03"
 _SEED = 12  # Chosen for the story: the interim result lands in the promising zone.
@@ -75,6 +76,11 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
             webhooks.signing_secret(secrets.token_bytes(32)),
         )
         webhooks.create_webhook(session, settings, keys.SYSTEM.author, hook, secret, FINISHED)
+    if session.get(TrialRow, MISTAKEN) is None:
+        mistyped = date.fromisoformat(INTERIM).replace(year=2021)
+        _to_interim(
+            session, settings, MISTAKEN, "Demo, with a mistyped cut-off (simulated patients)", mistyped
+        )
     return {
         "statistician": _key(session, _STATISTICIAN, "statistician"),
         "admin": _key(session, "demo-admin", "admin"),
@@ -94,11 +100,13 @@ def _simulate(session: Session, settings: Settings) -> None:
     )
 
 
-def _to_interim(session: Session, settings: Settings, trial_id: str, name: str) -> OpenTrial:
+def _to_interim(
+    session: Session, settings: Settings, trial_id: str, name: str, cutoff: date | None = None
+) -> OpenTrial:
     protocol = Protocol.model_validate({"name": name, **PROTOCOL})
     trials.create_trial(session, settings, keys.SYSTEM, protocol, trial_id)
     trial = open_trial(session, settings, keys.SYSTEM, trial_id, write=True)
-    _look(trial, 1, 24, date.fromisoformat(INTERIM))
+    _look(trial, 1, 24, cutoff or date.fromisoformat(INTERIM))
     return trial
 
 

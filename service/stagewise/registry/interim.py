@@ -17,6 +17,7 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.plans import check_may_change, plan_changed_after, plan_in_force
 from stagewise.registry.prepared import Commit
+from stagewise.registry.recordings import rests_on_void
 from stagewise.registry.stages import data_of_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow
 from stagewise.schemas.adaptations import Assessment
@@ -65,7 +66,11 @@ def store_assessment(trial: OpenTrial, after_stage: int, **content: Any) -> None
 def assessments(trial: OpenTrial) -> list[Assessment]:
     return [
         Assessment(
-            number=row.number, after_stage=row.after_stage, **json.loads(row.content), **signature(entry)
+            number=row.number,
+            after_stage=row.after_stage,
+            voided=rests_on_void(trial, row.after_stage, row.audit_number),
+            **json.loads(row.content),
+            **signature(entry),
         )
         for row, entry in trial.signed(AssessmentRow)
     ]

@@ -9,8 +9,8 @@ from stagewise.compute.plan_change import Registered
 from stagewise.errors import invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.recommendations import recommendations
+from stagewise.registry.recordings import stages_recorded
 from stagewise.registry.tables import now
-from stagewise.registry.trials import stages_recorded
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.plan import Plan
 from stagewise.settings import UNLIMITED

@@ -1,4 +1,4 @@
-"""Reading patients, with their arms: for unblinded callers."""
+"""Reading patients, with their arms for unblinded callers."""
 
 from sqlalchemy import select
 from sqlalchemy.orm import aliased
@@ -6,12 +6,12 @@ from sqlalchemy.orm import aliased
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
 from stagewise.registry.paging import page_of, read_cursor, whole
-from stagewise.registry.patients import patient_not_found
+from stagewise.registry.patients import is_withdrawn, patient_not_found
 from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.registry.versions import Stored, stored_patients
 from stagewise.schemas.common import Page
 from stagewise.schemas.patients import Patient
-from stagewise.schemas.trials import AllocationVersion, PatientVersion, StoredPatient
+from stagewise.schemas.trials import AllocationVersion, PatientTag, PatientVersion, StoredPatient
 
 
 def view_patient(stored: Stored) -> StoredPatient:
@@ -60,3 +60,24 @@ def list_allocations(trial: OpenTrial, patient_id: str) -> Page[AllocationVersio
             for row, e in rows
         ]
     )
+
+
+def list_tags(trial: OpenTrial, cursor: str | None, limit: int) -> Page[PatientTag]:
+    """For blinded callers too: allocations make no row here, and change none."""
+    (after,) = read_cursor(cursor, str) or [""]
+    query = select(PatientRow.patient_id).where(
+        PatientRow.trial_id == trial.id, PatientRow.version == 1, PatientRow.patient_id > after
+    )
+    ids = trial.session.scalars(query.order_by(PatientRow.patient_id).limit(limit + 1)).all()
+    stored = stored_patients(trial, ids)
+    tags = [
+        PatientTag(
+            id=p.id,
+            version=p.version,
+            etag=f'"{p.version}"',
+            deleted=p.content is None,
+            withdrawn=is_withdrawn(p),
+        )
+        for p in (stored[i] for i in ids)
+    ]
+    return page_of(tags, limit, lambda tag: (tag.id,))

@@ -75,7 +75,8 @@ def plan_changes(
     )
     changes = Changes(cohort, [], [], [], [], [], defaultdict(list), uncounted, other_strata)
     for patient in patients:
-        old, content = stored.get(patient.id) or Stored(patient.id), _content(patient)
+        old = stored.get(patient.id) or Stored(patient.id)
+        content = _content(patient, is_withdrawn(old))
         new_arm = patient.arm not in (None, old.arm)
         if content != old.content:
             changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
@@ -273,9 +274,17 @@ def _sort_key(transition: Transition) -> tuple[float, str, bool, bool]:
     return tick(moment), transition.to, transition.date is None, transition.time is None
 
 
-def _content(patient: Patient) -> str:
+def is_withdrawn(stored: Stored) -> bool:
+    """Without parsing the record. Within a JSON string these quotes would be escaped."""
+    return '"withdrawn":true' in (stored.content or "")
+
+
+def _content(patient: Patient, was_withdrawn: bool) -> str:
     """The same text for the same record, whatever the order of its transitions."""
-    ordered = patient.model_copy(update={"transitions": sorted(patient.transitions, key=_sort_key)})
+    # No file carries the mark, so the next import must not remove it. False is stored as no mark.
+    withdrawn = (was_withdrawn if patient.withdrawn is None else patient.withdrawn) or None
+    transitions = sorted(patient.transitions, key=_sort_key)
+    ordered = patient.model_copy(update={"transitions": transitions, "withdrawn": withdrawn})
     return ordered.model_dump_json(exclude={"arm"}, exclude_none=True)
 
 

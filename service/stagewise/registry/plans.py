@@ -12,14 +12,18 @@ from stagewise.schemas.trials import RecordedStage
 
 def plan_in_force(trial: OpenTrial, at_stage: float = math.inf) -> Plan | None:
     """Now, or when a stage was recorded."""
-    adapted = [row.plan for row, _ in trial.signed(AdaptationRow) if row.plan and row.after_stage < at_stage]
-    return Plan.model_validate_json(adapted[-1]) if adapted else trial.protocol.plan
+    rows = trial.signed(AdaptationRow)
+    return last_plan(trial.protocol.plan, (row.plan for row, _ in rows if row.after_stage < at_stage))
+
+
+def last_plan(registered: Plan | None, stored: Iterable[str | None]) -> Plan | None:
+    plans = [plan for plan in stored if plan]
+    return Plan.model_validate_json(plans[-1]) if plans else registered
 
 
 def released_plan(trial: OpenTrial) -> Plan | None:
     """The plan that blinded roles may know: the size of an adaptation would reveal the interim effect."""
-    released = [row.plan for row, _ in trial.signed(RecommendationRow) if row.plan]
-    return Plan.model_validate_json(released[-1]) if released else trial.protocol.plan
+    return last_plan(trial.protocol.plan, (row.plan for row, _ in trial.signed(RecommendationRow)))
 
 
 def changed_after(registered: Plan | None, adaptations: Iterable[tuple[int, str | None]]) -> int | None:

@@ -7,9 +7,9 @@ from stagewise.errors import Conflict
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
 from stagewise.registry.plans import is_stopped, plan_in_force
+from stagewise.registry.recordings import stages_recorded
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import RecommendationRow
-from stagewise.registry.trials import stages_recorded
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.status import Recommendation, RecommendationRequest, Released
 

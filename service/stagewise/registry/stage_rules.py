@@ -6,11 +6,14 @@ from stagewise import stats
 from stagewise.compute.analysis import stage_result, subtracted_score
 from stagewise.compute.cautions import caution, cautions_about
 from stagewise.compute.claims import contribution_of
+from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.plan_change import Change
 from stagewise.registry.baseline import Baseline, baseline_of
 from stagewise.registry.versions import Snapshot
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
+from stagewise.schemas.plan import Plan
+from stagewise.stats.event_counts import pooled_events
 from stagewise.warning_codes import WarningCode
 
 _NOT_REACHED = caution(
@@ -28,8 +31,9 @@ def compute_stage(
     earlier: Sequence[StageResult],
     patients_before: Callable[[], Snapshot],
     change: Change | None = None,
+    plan: Plan | None = None,
 ) -> StageResult:
-    """`patients_before` loads the patients as they stood at the stage before, if there is one."""
+    """`patients_before` loads the patients as they stood at the stage before, if there is one. `plan` is in force."""
     histories, adaptation, planned = patients.cohort.histories, None, None
     if change:
         planned = change.planned_look(earlier, histories)
@@ -53,7 +57,24 @@ def compute_stage(
         result.warnings.append(_NOT_REACHED)
     result = result.model_copy(update={"corrections": baseline.corrections if baseline else {}})
     result.warnings.extend(_allocation_warnings(patients, cutoff))
+    distance = distance_from_plan(design, plan, result.number, patients.cohort, cutoff, planned)
+    result.warnings.extend(off_plan_warnings(distance))
     return result
+
+
+def events_before(
+    rules: int,
+    design: stats.Design,
+    patients: Snapshot,
+    earlier: Sequence[StageResult],
+    patients_before: Callable[[], Snapshot],
+) -> dict[str, int]:
+    """The pooled events that `compute_stage` would subtract, with no score computed."""
+    baseline = RULES[rules](design, patients, earlier, patients_before)
+    if baseline and baseline.corrections:
+        known = stats.cut(baseline.histories, earlier[-1].tick, design.test.unknown_state).histories
+        return pooled_events(design.test, known)
+    return earlier[-1].events if earlier else dict.fromkeys(design.test.model.endpoints, 0)
 
 
 def _as_recorded(

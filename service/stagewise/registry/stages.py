@@ -1,48 +1,91 @@
-"""Recording a stage, once and for good."""
+"""Checking and recording a stage."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from datetime import date
+from functools import cached_property, partial
 
-from stagewise import __version__
-from stagewise.compute.cautions import some
+import numpy as np
+
+from stagewise import __version__, stats
+from stagewise.compute.cautions import cautions, some
+from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan_change import Change, change_before
 from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
 from stagewise.registry.paging import page_of, read_cursor
-from stagewise.registry.plans import check_running, plan_changed_after
+from stagewise.registry.plans import check_running, plan_changed_after, plan_in_force
 from stagewise.registry.prepared import Commit
-from stagewise.registry.stage_rules import compute_stage
+from stagewise.registry.recordings import recordings, standing_rows
+from stagewise.registry.stage_rules import compute_stage, events_before
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
-from stagewise.registry.tables import StageRow, now
+from stagewise.registry.tables import AuditRow, StageRow, now
 from stagewise.registry.versions import Snapshot, Stored, cohort_of, data_hash, present, stored_patients
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.calendar import clock_of, tick
-from stagewise.schemas.common import Page
-from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
+from stagewise.schemas.common import Caution, Page
+from stagewise.schemas.trials import RecordedStage, StageCheck, StagePreview, StageRequest, VersionUsed
+from stagewise.stats.event_counts import pooled_events
+from stagewise.stats.stage_warnings import sparse_warnings
+
+
+def view_stage(row: StageRow, entry: AuditRow) -> RecordedStage:
+    return RecordedStage(
+        **dict(read_stage(row.result).result),
+        **signature(entry),
+        accept_sparse=row.accept_sparse,
+        accept_unreached=json.loads(entry.details).get("accept_unreached"),
+        software_version=row.software_version,
+        data_hash=row.data_hash,
+    )
 
 
 def recorded_stages(trial: OpenTrial) -> list[RecordedStage]:
-    return [
-        RecordedStage(
-            **dict(read_stage(row.result).result),
-            **signature(entry),
-            accept_sparse=row.accept_sparse,
-            accept_unreached=json.loads(entry.details).get("accept_unreached"),
-            software_version=row.software_version,
-            data_hash=row.data_hash,
-        )
-        for row, entry in trial.signed(StageRow)
-    ]
+    """Those that stand."""
+    return [view_stage(row, entry) for row, entry in standing_rows(trial)]
+
+
+def stage_not_found(number: int, recorded: int) -> NotFound:
+    return NotFound("stage-not-found", f"Stage {number} is not recorded; {recorded} stage(s) are.")
 
 
 def stages_up_to(trial: OpenTrial, number: int) -> list[RecordedStage]:
     stages = recorded_stages(trial)
     if not 1 <= number <= len(stages):
-        raise NotFound("stage-not-found", f"Stage {number} is not recorded; {len(stages)} stage(s) are.")
+        raise stage_not_found(number, len(stages))
     return stages[:number]
+
+
+@dataclass(frozen=True)
+class _Look:
+    """A request that is in turn, with what it would be computed from."""
+
+    request: StageRequest
+    earlier: Sequence[RecordedStage]
+    patients: Snapshot
+    patients_before: Callable[[], Snapshot]
+    cutoff: float
+    used: Sequence[Stored]
+    change: Change | None
+
+    @cached_property
+    def registered_look(self) -> float | None:
+        """After a change of plan that must wait for it, and once it is reached."""
+        return self.change.planned_look(self.earlier, self.patients.cohort.histories) if self.change else None
+
+
+def _open_look(trial: OpenTrial, earlier: Sequence[RecordedStage], request: StageRequest) -> _Look:
+    _check_turn(trial, earlier, request)
+    patients = _snapshot(trial)
+    if not patients.cohort.ids:
+        raise Conflict("no-patients", "The trial has no patients. Send them first.")
+    cutoff = patients.cohort.calendar.tick(request.cutoff, "/cutoff")
+    change = change_before(request.number, trial.protocol, trial.design, plan_changed_after(trial))
+    before = partial(_snapshot_at, trial, len(earlier))
+    return _Look(request, earlier, patients, before, cutoff, patients.in_cut(cutoff), change)
 
 
 def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage, bool]:
@@ -51,42 +94,78 @@ def record_stage(trial: OpenTrial, request: StageRequest) -> tuple[RecordedStage
 
 def prepare_stage(trial: OpenTrial, request: StageRequest) -> Commit[tuple[RecordedStage, bool]]:
     """Check and compute. The commit returns the stage, and whether it recorded it."""
+    if request.dry_run:
+        raise invalid("/dry_run", "This records the stage. For a dry run, use preview_stage.")
     earlier = recorded_stages(trial)
     if request.number <= len(earlier):
         return lambda locked: (_repeat(locked, earlier[request.number - 1], request), False)
-    _check_turn(trial, earlier, request)
-    patients = _snapshot(trial)
-    if not patients.cohort.ids:
-        raise Conflict("no-patients", "The trial has no patients. Send them first.")
-    cutoff = patients.cohort.calendar.tick(request.cutoff, "/cutoff")
-    if earlier and cutoff <= earlier[-1].tick:
-        message = f"Stage {len(earlier)} was cut at {earlier[-1].cutoff}. Give a later cut-off."
-        raise Conflict("cutoff-not-later", message)
-    used = patients.in_cut(cutoff)
-    _check_cut(used)
-    change = change_before(request.number, trial.protocol, trial.design, plan_changed_after(trial))
-    unreached = _check_planned_look(change, earlier, patients.cohort, request) if change else None
+    look = _open_look(trial, earlier, request)
+    for check in _CHECKS.values():
+        check(look)
     result = compute_stage(
         current_rules(),
         trial.design,
-        cutoff,
-        patients,
+        look.cutoff,
+        look.patients,
         earlier,
-        lambda: _snapshot_at(trial, len(earlier)),
-        change,
+        look.patients_before,
+        look.change,
+        plan_in_force(trial),
     )
-    for warning in result.warnings:
-        if warning.code == "sparse_stage" and not request.accept_sparse:
-            advice = "Wait for more events, or record the stage by hand with a reason in `accept_sparse`."
-            raise Conflict("too-few-events", f"{warning.message} {advice}")
+    _check_sparse(result.warnings, request)
     row = {
-        "number": request.number,
+        "number": recordings(trial) + 1,
         "result": write_stage(result),
         "accept_sparse": request.accept_sparse,
         "software_version": __version__,
-        "data_hash": data_hash(used),
+        "data_hash": data_hash(look.used),
     }
+    unreached = request.accept_unreached if look.change and look.registered_look is None else None
     return lambda locked: (_store(locked, request, row, unreached), True)
+
+
+def preview_stage(trial: OpenTrial, request: StageRequest) -> StagePreview:
+    """The checks of `prepare_stage`, on pooled counts. It computes no score, so it is no look at the arms."""
+    earlier, design = recorded_stages(trial), trial.design
+    if request.number <= len(earlier):
+        message = (
+            f"Stage {request.number} is recorded, with the cut-off {earlier[request.number - 1].cutoff}."
+        )
+        raise Conflict("stage-already-recorded", f"{message} A dry run is for the next stage.")
+    look = _open_look(trial, earlier, request)
+    cohort = look.patients.cohort
+    events = pooled_events(
+        design.test, stats.cut(cohort.histories, look.cutoff, design.test.unknown_state).histories
+    )
+    before = events_before(current_rules(), design, look.patients, earlier, look.patients_before)
+    new_events = {name: count - before[name] for name, count in events.items()}
+    sparse = cautions([*sparse_warnings(design.test, np.array([*new_events.values()]), request.number)])
+    checks = [_outcome(name, partial(check, look)) for name, check in _CHECKS.items()]
+    checks.append(_outcome("min_events", partial(_check_sparse, sparse, request)))
+    distance = distance_from_plan(
+        design, plan_in_force(trial), request.number, cohort, look.cutoff, look.registered_look
+    )
+    return StagePreview(
+        number=request.number,
+        cutoff=request.cutoff,
+        patients=len(look.used),
+        events=events,
+        new_events=new_events,
+        would_record=all(check.passed for check in checks),
+        checks=checks,
+        from_plan=distance,
+        warnings=[*off_plan_warnings(distance), *sparse, *cohort.warnings(look.cutoff)],
+    )
+
+
+def _outcome(name: str, check: Callable[[], None]) -> StageCheck:
+    try:
+        check()
+    except Conflict as refusal:
+        return StageCheck.model_validate(
+            {"name": name, "passed": False, "code": refusal.code, "message": refusal.message}
+        )
+    return StageCheck.model_validate({"name": name, "passed": True})
 
 
 def _store(trial: OpenTrial, request: StageRequest, row: Row, unreached: str | None) -> RecordedStage:
@@ -108,7 +187,7 @@ def _repeat(trial: OpenTrial, stage: RecordedStage, request: StageRequest) -> Re
         raise Conflict(
             "stage-already-recorded",
             f"Stage {stage.number} is recorded with the cut-off {stage.cutoff}, and cannot be changed. "
-            "Late data count in the next stage.",
+            "Late data count in the next stage. If it was a mistake, void it first.",
         )
     trial.log("stage.read", details={"number": stage.number})
     return stage
@@ -122,14 +201,17 @@ def _check_turn(trial: OpenTrial, earlier: Sequence[RecordedStage], request: Sta
         raise invalid("/cutoff", f"{request.cutoff} is in the future (UTC). Record the stage on or after it.")
 
 
-def _check_planned_look(
-    change: Change, earlier: Sequence[RecordedStage], cohort: Cohort, request: StageRequest
-) -> str | None:
-    """Return the reason for not waiting, if one was needed."""
-    planned, claims = (
-        change.planned_look(earlier, cohort.histories),
-        change.registered.design.separated_after(len(earlier)),
-    )
+def _check_later(look: _Look) -> None:
+    if look.earlier and look.cutoff <= look.earlier[-1].tick:
+        message = f"Stage {len(look.earlier)} was cut at {look.earlier[-1].cutoff}. Give a later cut-off."
+        raise Conflict("cutoff-not-later", message)
+
+
+def _check_planned_look(look: _Look) -> None:
+    if not (change := look.change):
+        return
+    planned, request, cohort = look.registered_look, look.request, look.patients.cohort
+    claims = change.registered.design.separated_after(len(look.earlier))
     cause = (
         f"The plan was changed, so the claim on {' and '.join(claims)} needs the look of the registered plan"
     )
@@ -144,17 +226,26 @@ def _check_planned_look(
             f"{cause}, which falls at {cohort.calendar.moment(planned)}. Give that cut-off or a later one."
         )
         raise Conflict("planned-look-not-reached", message)
-    return request.accept_unreached if planned is None else None
 
 
-def _check_cut(used: Sequence[Stored]) -> None:
-    if not used:
+def _check_cut(look: _Look) -> None:
+    if not look.used:
         raise Conflict("no-patients", "No patient had entered by this cut-off. Give a later one.")
-    if missing := [patient.id for patient in used if patient.arm is None]:
+    if missing := [patient.id for patient in look.used if patient.arm is None]:
         raise Conflict(
             "missing-arms",
             f"{len(missing)} patient(s) in the cut have no arm: {some(missing)}. Send their allocations.",
         )
+
+
+_CHECKS = {"cutoff": _check_later, "patients": _check_cut, "planned_look": _check_planned_look}
+
+
+def _check_sparse(warnings: Sequence[Caution], request: StageRequest) -> None:
+    for warning in warnings:
+        if warning.code == "sparse_stage" and not request.accept_sparse:
+            advice = "Wait for more events, or record the stage by hand with a reason in `accept_sparse`."
+            raise Conflict("too-few-events", f"{warning.message} {advice}")
 
 
 def _snapshot(trial: OpenTrial, before: int | None = None) -> Snapshot:
@@ -163,7 +254,7 @@ def _snapshot(trial: OpenTrial, before: int | None = None) -> Snapshot:
 
 
 def _snapshot_at(trial: OpenTrial, number: int) -> Snapshot:
-    row = trial.session.get_one(StageRow, {"trial_id": trial.id, "number": number})
+    row, _ = standing_rows(trial)[number - 1]
     return _snapshot(trial, row.audit_number)
 
 

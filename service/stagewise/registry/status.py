@@ -13,8 +13,8 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
 from stagewise.registry.plans import released_plan
 from stagewise.registry.recommendations import recommendations
+from stagewise.registry.recordings import stages_recorded, was_voided
 from stagewise.registry.tables import now
-from stagewise.registry.trials import stages_recorded
 from stagewise.registry.versions import cohort_of, present, stored_patients
 from stagewise.schemas.calendar import Calendar, tick
 from stagewise.schemas.plan import Plan
@@ -23,6 +23,10 @@ from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import pooled_events
 from stagewise.stats.forecast import forecast_count
 from stagewise.stats.planning.schedule import AtEvents
+
+_VOIDED = Blocked(
+    code="stage-voided", message="This stage was voided, so a statistician must record it by hand."
+)
 
 
 def trial_status(trial: OpenTrial) -> Status:
@@ -54,6 +58,8 @@ def _next_look(
         found = timing(trial, plan, number, cohort)
     except InvalidInput as error:
         found, blocked = Timing("not_reached"), Blocked(code=error.code, message=error.message)
+    if scheduled and was_voided(trial, number):
+        scheduled, blocked = False, _VOIDED
     with suppress(InvalidInput):  # Dates, and a plan with no start: there is no accrual to go by.
         forecast = _forecast(trial, plan, number, cohort.calendar, known, events)
     calendar = Calendar(trial.clock or ("dates" if plan.start else "numbers"), cohort.calendar.unit)

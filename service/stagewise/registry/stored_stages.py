@@ -34,6 +34,7 @@ VERSIONS = {
             "cut_without_entry",
             "cutoff_outside_data",
             "earlier_stage_changed",
+            "far_from_plan",
             "similar_strata",
         ),
     ),

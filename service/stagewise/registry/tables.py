@@ -121,7 +121,10 @@ class AllocationRow(Evidence):
 
 
 class StageRow(Evidence):
-    """A stage used the latest patient versions and arms written before its own audit entry."""
+    """A stage used the latest patient versions and arms written before its own audit entry.
+
+    `number` counts recordings, voided ones too. The stage's own number is in its `result`.
+    """
 
     __tablename__ = "stages"
 
@@ -130,6 +133,15 @@ class StageRow(Evidence):
     accept_sparse: Mapped[str | None]
     software_version: Mapped[str]
     data_hash: Mapped[str]
+
+
+class VoidRow(Evidence):
+    """Sets aside the row of `stages` whose `number` is `recording`. The reason is in the audit entry."""
+
+    __tablename__ = "voids"
+
+    recording: Mapped[int] = mapped_column(primary_key=True)
+    stage: Mapped[int]
 
 
 class AssessmentRow(Evidence):
@@ -241,4 +253,5 @@ EVIDENCE: tuple[type[Evidence], ...] = (
     AssessmentRow,
     AdaptationRow,
     RecommendationRow,
+    VoidRow,
 )

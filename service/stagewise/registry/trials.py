@@ -2,7 +2,7 @@
 
 import uuid
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from stagewise.compute.assumptions import to_assumptions
@@ -12,11 +12,13 @@ from stagewise.compute.patients import to_cohort, unknown_arm
 from stagewise.compute.plan import plan_origin, to_plan, to_rule
 from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
 from stagewise.intake.mappings import check_mapping
+from stagewise.intake.saved import SavedArms
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.keys import Caller
 from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.plans import plan_in_force, released_plan
-from stagewise.registry.tables import ProtocolRow, StageRow, TrialRow, stamp
+from stagewise.registry.recordings import recordings, stages_recorded
+from stagewise.registry.tables import ProtocolRow, TrialRow, stamp
 from stagewise.registry.versions import present, stored_patients
 from stagewise.schemas.common import Page
 from stagewise.schemas.plan import Plan
@@ -53,10 +55,11 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     changes = {name: value for name, value in given.items() if value != getattr(trial.protocol, name)}
     if not changes:
         return view_trial(trial)
-    if stages_recorded(trial) and (fixed := sorted(changes.keys() & _FIXED_BY_A_STAGE)):
+    # A voided stage has been seen too.
+    if recordings(trial) and (fixed := sorted(changes.keys() & _FIXED_BY_A_STAGE)):
         raise Conflict(
             "design-fixed",
-            f"A stage is recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
+            f"A stage has been recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
         )
     protocol = parse(Protocol, dict(trial.protocol) | changes)
     _check_protocol(protocol, trial.settings if changes.keys() & _FIXED_BY_A_STAGE else UNLIMITED)
@@ -120,15 +123,12 @@ def _check_stored_patients(trial: OpenTrial, protocol: Protocol) -> None:
         raise InvalidInput([Fault(f"{prefix} {fault.message}", "/design", fault.patient) for fault in faults])
 
 
-def stages_recorded(trial: OpenTrial) -> int:
-    return trial.session.scalars(select(func.count()).where(StageRow.trial_id == trial.id)).one()
-
-
 def view_trial(trial: OpenTrial) -> Trial:
     plan = released_plan(trial) if trial.caller.blinded else plan_in_force(trial)
-    return Trial.model_validate(
-        dict(trial.protocol) | {"id": trial.id, "created_at": trial.row.created_at, "plan": plan}
-    )
+    fields = dict(trial.protocol) | {"id": trial.id, "created_at": trial.row.created_at, "plan": plan}
+    if trial.caller.blinded and trial.protocol.mapping:
+        fields["mapping"] = SavedArms(trial.protocol.mapping).without_arms()
+    return Trial.model_validate(fields)
 
 
 def list_trials(

@@ -4,7 +4,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -17,7 +17,7 @@ from stagewise.registry import audit
 from stagewise.registry.chain import chain_problems
 from stagewise.registry.export import SpooledExport
 from stagewise.registry.latest import Version
-from stagewise.registry.plans import changed_after
+from stagewise.registry.plans import changed_after, last_plan
 from stagewise.registry.stage_comparison import differences
 from stagewise.registry.stage_rules import compute_stage
 from stagewise.registry.stored_stages import read_stage
@@ -69,6 +69,7 @@ def verify(
         found.altered.append(
             "The head that was kept is not in the chain: the trail was cut short or rewritten."
         )
+    tables["stages"] = [_numbered(row, tables["voids"]) for row in tables["stages"]]
     for position, row in enumerate(tables["stages"]):
         try:
             _check_stage(tables, export.tables, position, found, with_figures)
@@ -89,6 +90,14 @@ def verify(
     )
 
 
+def _numbered(row: audit.Row, voids: list[audit.Row]) -> audit.Row:
+    """The table counts recordings, and each void before one takes its stage's number back by one."""
+    with suppress(LookupError, TypeError):  # Such a row fails its hash.
+        before = sum(void["audit_number"] < row["audit_number"] for void in voids)
+        return row | {"recording": row["number"], "number": row["number"] - before}
+    return row
+
+
 def _check_stage(
     tables: Tables,
     long_tables: Mapping[str, Iterable[audit.Row]],
@@ -96,8 +105,9 @@ def _check_stage(
     found: _Findings,
     with_figures: bool,
 ) -> None:
-    rows = tables["stages"][: position + 1]
-    row = rows[-1]
+    row = tables["stages"][position]
+    voided = {void["recording"] for void in tables["voids"] if void["audit_number"] < row["audit_number"]}
+    rows = [*(r for r in tables["stages"][:position] if r["recording"] not in voided), row]
     *earlier, stored = (read_stage(r["result"]) for r in rows)
     protocol = Protocol.model_validate_json(_before(tables, "protocols", row)[-1]["content"])
     design = to_design(protocol.design, UNLIMITED)
@@ -119,11 +129,11 @@ def _check_stage(
     entry = {entry["number"]: entry for entry in tables["audit_entries"]}[row["audit_number"]]
     if tick(StageRequest.model_validate_json(entry["details"]).cutoff) != cutoff:
         found.altered.append(f"Stage {row['number']}: its cut-off is not the one in its audit entry.")
-    adapted = (
+    adapted = [
         (r["after_stage"], r["plan"])
         for r in tables["adaptations"]
         if r["audit_number"] < row["audit_number"]
-    )
+    ]
     change = change_before(len(rows), protocol, design, changed_after(protocol.plan, adapted))
     again = compute_stage(
         stored.rules,
@@ -133,6 +143,7 @@ def _check_stage(
         [s.result for s in earlier],
         lambda: patients_at(rows[-2]),
         change,
+        last_plan(protocol.plan, (plan for _, plan in adapted)),
     )
     differing = differences(stored, again)
     for pointer, recorded, recomputed in differing:

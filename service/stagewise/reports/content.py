@@ -12,13 +12,14 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.adaptations import adaptations
 from stagewise.registry.plans import plan_changed_after, plan_in_force
 from stagewise.registry.stages import data_of_stage, stages_up_to
+from stagewise.registry.voids import voided_stages
 from stagewise.reports.extension import Extension, extension_of
 from stagewise.schemas.adaptations import Adaptation
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
 from stagewise.schemas.description import Description
 from stagewise.schemas.mapping import FileReport
-from stagewise.schemas.trials import Protocol, RecordedStage
+from stagewise.schemas.trials import Protocol, RecordedStage, VoidedStage
 from stagewise.settings import Settings
 from stagewise.stats.event_counts import pooled_events
 from stagewise.terms import Correction
@@ -33,6 +34,7 @@ _CARRIED = (
     "earlier_stage_changed",
     "claim_without_information",
     "planned_look_not_reached",
+    "far_from_plan",
 )
 
 
@@ -82,6 +84,7 @@ class ClosedReport:
     adaptations: Sequence[Adaptation] = ()
     file: FileReport | None = None
     unreached: Sequence[RecordedStage] = ()  # Recorded without waiting for the registered plan's events.
+    voids: Sequence[VoidedStage] = ()
 
 
 def open_report(trial: OpenTrial, number: int) -> OpenReport:
@@ -108,6 +111,7 @@ def stage_report(trial: OpenTrial, number: int) -> ClosedReport:
         record=stages[-1],
         adaptations=[adaptation for adaptation in adaptations(trial) if adaptation.after_stage <= number],
         unreached=[stage for stage in stages if stage.accept_unreached],
+        voids=voided_stages(trial),
     )
 
 

@@ -13,6 +13,8 @@ class Assessment(Signed):
 
     number: int
     after_stage: int
+    voided: bool = False
+    """The stage that it was computed from has since been voided."""
     conditional_power: TrialConditionalPower | None = None
     recalculation: TrialRecalculation | None = None
     problem: str | None = None

@@ -1,7 +1,7 @@
 """Patients."""
 
 from stagewise.moved import keep_moved_names
-from stagewise.schemas.common import Day, Moment, Name, Number, Payload
+from stagewise.schemas.common import Day, Flag, Moment, Name, Number, Payload
 
 
 class Transition(Payload):
@@ -26,6 +26,9 @@ class PatientRecord(Payload):
     """The time from entry to the last contact."""
     state_known_until: Moment | None = None
     """The last assessment of the state, such as a scan, where it precedes the last contact."""
+    withdrawn: Flag | None = None
+    """Follow-up has ended for good. The patient is still analysed, but is not stale and brings no future events.
+    In a registered trial, leaving this out keeps the stored mark, and false removes it."""
 
 
 class Patient(PatientRecord):

@@ -88,6 +88,7 @@ class Status(Result):
     events_reported: dict[str, int] = {}
     """With those that `unknown_state` leaves out, because they came after a patient's `state_known_until`."""
     stages_recorded: int
+    """Without those that were voided."""
     stages_planned: int
     stale_follow_up: StaleFollowUp
     next_look: NextLook | None

@@ -12,7 +12,7 @@ from stagewise.schemas.design import Design
 from stagewise.schemas.keys import Role
 from stagewise.schemas.mapping import FileMapping, FileReport
 from stagewise.schemas.patients import Patient, PatientRecord, Transition
-from stagewise.schemas.plan import Plan, Rule
+from stagewise.schemas.plan import Look, Plan, Rule
 
 
 class Schedule(Payload):
@@ -61,6 +61,7 @@ class Trial(TrialSummary):
     """For an unblinded key, the plan in force; for a blinded one, the last that was released."""
     rule: Rule | None
     mapping: FileMapping | None
+    """For a blinded key, `saved_arms` stands in place of `arms`, which would decode masked arms."""
     schedule: Schedule | None
 
 
@@ -124,6 +125,16 @@ class StoredPatient(Patient):
     """Of the clinical record. The arm has versions of its own."""
 
 
+class PatientTag(Result):
+    """What a feed needs in order to reconcile. It is the same for every role, and ignores the arm."""
+
+    id: str
+    version: int
+    etag: str
+    deleted: bool
+    withdrawn: bool
+
+
 class PatientVersion(Signed):
     version: int
     patient: Patient | None
@@ -169,6 +180,47 @@ class StageRequest(Payload):
     """A reason to record the stage although it has fewer new events than `min_events`."""
     accept_unreached: Reason | None = None
     """After a change of plan: a reason to record the stage although the registered plan's count cannot be reached."""
+    dry_run: Flag = False
+    """Run the checks, and neither compute nor record the stage."""
+
+
+class FromPlan(Result):
+    """How far a cut-off is from its look in the plan in force."""
+
+    look: Look
+    planned_cutoff: Moment | None
+    """Null while the look's event count has not been reached."""
+    days_late: float | None
+    """Negative for a cut-off before the planned one."""
+    share_of_events: float | None
+    """For a look by events: those in the cut over those planned, for the endpoint that is furthest behind."""
+    far: bool
+    """Whether the stage will carry the warning `far_from_plan`."""
+
+
+class StageCheck(Result):
+    name: Literal["cutoff", "patients", "planned_look", "min_events"]
+    passed: bool
+    code: str | None = None
+    """Of the 409 that recording would get."""
+    message: str | None = None
+
+
+class StagePreview(Result):
+    """The answer to a dry run. Its counts are pooled over the arms, and no statistic is computed."""
+
+    dry_run: Literal[True] = True
+    number: int
+    cutoff: Moment
+    patients: int
+    events: dict[str, int]
+    new_events: dict[str, int]
+    """Since the stage before, as `min_events` counts them."""
+    would_record: bool
+    checks: list[StageCheck]
+    from_plan: FromPlan | None
+    """Null without a plan on the patients' calendar."""
+    warnings: list[Caution]
 
 
 class RecordedStage(StageResult, Signed):
@@ -177,6 +229,20 @@ class RecordedStage(StageResult, Signed):
     data_hash: str
     """SHA-256 of the patient versions and arms in the cut."""
     accept_unreached: str | None = None
+
+
+class VoidRequest(Payload):
+    reason: Reason
+    """Every closed report will show it. Blinded roles do not see it."""
+
+
+class VoidedStage(Signed):
+    """`author` and `recorded_at` are those of the void."""
+
+    number: int
+    reason: str
+    stage: RecordedStage
+    """As it was recorded."""
 
 
 class VersionUsed(Result):

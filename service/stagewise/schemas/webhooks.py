@@ -7,7 +7,7 @@ from pydantic import Field
 
 from stagewise.schemas.common import Name, Payload, Result
 
-Event = Literal["stage.recorded", "look.blocked", "recommendation.released"]
+Event = Literal["stage.recorded", "stage.voided", "look.blocked", "recommendation.released"]
 
 
 class WebhookRequest(Payload):

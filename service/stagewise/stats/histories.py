@@ -32,6 +32,7 @@ class History:
     initial: int = 0
     stratum: str | None = None
     known_until: float = np.inf
+    withdrawn: bool = False  # At `end`.
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Histories:
     times: Floats
     targets: Ints
     ticks: float = 1.0
+    withdrawn: Flags | None = None  # At `end`. None: nobody has.
 
     def __post_init__(self) -> None:
         check_positive("ticks", self.ticks)
@@ -84,6 +86,10 @@ class Histories:
         state[moved] = self.targets[self.first[1:][moved] - 1]
         return state
 
+    @property
+    def has_withdrawn(self) -> Flags:
+        return np.zeros(len(self), dtype=bool) if self.withdrawn is None else self.withdrawn
+
     def of(self, patients: Flags) -> "Histories":
         """Some of the patients."""
         owner = self.owner
@@ -101,8 +107,8 @@ class Histories:
         return as_of - self.entry - self.end
 
     def lost(self, model: Model, as_of: float, after: float) -> Flags:
-        """Lost to follow-up: not in a final state, and at `as_of` unseen for longer than `after`."""
-        return self.alive(model) & (self.unseen_for(as_of) > after)
+        """Lost to follow-up: not in a final state, and withdrawn or at `as_of` unseen for longer than `after`."""
+        return self.alive(model) & (self.has_withdrawn | (self.unseen_for(as_of) > after))
 
 
 @dataclass(frozen=True)
@@ -142,6 +148,9 @@ def gather(patients: Iterable[History], ticks: float = 1.0) -> Histories:
         times=np.fromiter(chain.from_iterable(p.path.times for p in patients), dtype=float),
         targets=_codes("targets", [target for p in patients for target in p.path.targets]),
         ticks=ticks,
+        withdrawn=np.array([p.withdrawn for p in patients], dtype=bool)
+        if any(p.withdrawn for p in patients)
+        else None,
     )
 
 
@@ -168,6 +177,8 @@ def cut(histories: Histories, cutoff: float, unknown_state: UnknownState = "cens
     if unknown_state == "censor":
         end = np.minimum(end, histories.known_until)
         seen &= ~after_unknown
+    if histories.withdrawn is not None:  # Whoever withdrew after the cut-off was still being followed at it.
+        histories = replace(histories, withdrawn=histories.withdrawn & (histories.end <= available))
     kept = _select(histories, end, entered, owner, seen)
     return Cut(_in_design_unit(kept), int(unknown.sum()), int(after_unknown.sum()))
 
@@ -187,6 +198,7 @@ def _select(histories: Histories, end: Floats, patients: Flags, owner: Ints, tra
         times=histories.times[transitions],
         targets=histories.targets[transitions],
         ticks=histories.ticks,
+        withdrawn=None if histories.withdrawn is None else histories.withdrawn[patients],
     )
 
 
@@ -250,6 +262,11 @@ def _check_arrays(h: Histories) -> None:
     for name in ("stratum", "entry", "initial", "end", "known_until"):
         if (size := len(getattr(h, name))) != len(h):
             raise invalid("", f"{name} has {size} values and arm has {len(h)}. Give one for each patient.")
+    marks = h.withdrawn
+    if marks is not None and not (
+        isinstance(marks, np.ndarray) and (marks.dtype.kind, marks.shape) == ("b", (len(h),))
+    ):
+        raise invalid("", "Give withdrawn as a NumPy array with one boolean for each patient, or use gather.")
     if len(h.times) != len(h.targets):
         raise invalid("", "The lengths of times and targets differ. Give one target for each time.")
     if (

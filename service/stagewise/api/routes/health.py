@@ -42,4 +42,4 @@ guarded = guarded_router("", "Health", root="")
 def metrics(call: Called) -> PlainTextResponse:
     """Prometheus metrics: this process's requests, and the service's backlog of jobs. Any key may read them."""
     with call.database.reading() as session:
-        return PlainTextResponse(exposition(session))
+        return PlainTextResponse(exposition(session, call.caller.blinded))

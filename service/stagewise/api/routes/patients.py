@@ -28,6 +28,7 @@ from stagewise.schemas.trials import (
     AllocationBatch,
     AllocationVersion,
     PatientBatch,
+    PatientTag,
     PatientUpdate,
     PatientVersion,
     ReportedTransition,
@@ -69,6 +70,15 @@ def list_patients(
     """The latest version of every patient, with arms."""
     with call.read_unblinded(trial_id, "patients.read") as trial:
         return patient_views.list_patients(trial, cursor, limit)
+
+
+@router.get("/patient-versions", **operation(WRITERS))
+def list_patient_tags(
+    trial_id: TrialId, call: Called, cursor: Cursor = None, limit: Limit = PAGE
+) -> Page[PatientTag]:
+    """Every id that has been sent, with its latest version and ETag, so that a feed can reconcile. It has no arms."""
+    with call.read(trial_id) as trial:
+        return patient_views.list_tags(trial, cursor, limit)
 
 
 @router.post(f"{ONE}/transitions", **operation(WRITERS, 412, stores=True))

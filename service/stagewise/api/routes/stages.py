@@ -2,28 +2,59 @@
 
 from typing import Annotated
 
+from fastapi import Path, Response
+
 from stagewise.api import examples
 from stagewise.api.calls import Called
 from stagewise.api.guard import STATISTICIAN, guarded_router, operation
-from stagewise.api.parameters import PAGE, Cursor, Limit, RunningTrialId, StageNumber, TrialId, example
-from stagewise.registry import stages
+from stagewise.api.parameters import (
+    PAGE,
+    Cursor,
+    Limit,
+    RunningTrialId,
+    StageNumber,
+    TrialId,
+    example,
+    showing,
+)
+from stagewise.registry import demo, stages, voids
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.paging import whole
 from stagewise.registry.prepared import Commit, all_evidence
-from stagewise.schemas.common import Page
+from stagewise.schemas.common import Name, Page
 from stagewise.schemas.keys import UNBLINDED
-from stagewise.schemas.trials import RecordedStage, StageRequest, VersionUsed
+from stagewise.schemas.trials import (
+    RecordedStage,
+    StagePreview,
+    StageRequest,
+    VersionUsed,
+    VoidedStage,
+    VoidRequest,
+)
 
 router = guarded_router("/trials/{trial_id}/stages", "Stages")
 
-_REPEATED = {200: {"model": RecordedStage, "description": "This very stage was recorded before."}}
+MistakenTrialId = Annotated[Name, Path(openapi_examples=showing(demo.MISTAKEN))]
+_REPEATED = {
+    200: {
+        "model": RecordedStage | StagePreview,
+        "description": "This very stage was recorded before, or this is a dry run.",
+    }
+}
 
 
-@router.post("", status_code=201, **operation(STATISTICIAN, 409, also=_REPEATED, stores=True, lane="heavy"))
+@router.post(
+    "",
+    status_code=201,
+    response_model=RecordedStage,
+    **operation(STATISTICIAN, 409, also=_REPEATED, stores=True, lane="heavy"),
+)
 def record_stage(
     trial_id: RunningTrialId, body: Annotated[StageRequest, example(examples.STAGE)], call: Called
-) -> RecordedStage:
-    """Analyse the stored patients at a cut-off and record the result. This spends alpha and cannot be undone.
+) -> RecordedStage | Response:
+    """Analyse the stored patients at a cut-off and record the result. This spends alpha.
+
+    Try it first with `dry_run`, which gives pooled counts, the checks and the distance from the plan, and no result.
 
     Stages come in order, at rising cut-offs that are not in the future, while the trial runs, once every
     patient in the cut has an arm and each endpoint has `min_events` new events. The same request again returns
@@ -32,6 +63,12 @@ def record_stage(
     What was reported late counts in this stage. What was taken back since the stage before does not; `corrections`
     counts it by kind.
     """
+    if body.dry_run:
+        with call.read(trial_id) as trial:
+            return Response(
+                stages.preview_stage(trial, body).model_dump_json(by_alias=True),
+                media_type="application/json",
+            )
 
     def prepare(snapshot: OpenTrial) -> Commit[RecordedStage]:
         commit = stages.prepare_stage(snapshot, body)
@@ -48,9 +85,31 @@ def record_stage(
 
 @router.get("", **operation(UNBLINDED))
 def list_stages(trial_id: TrialId, call: Called) -> Page[RecordedStage]:
-    """The stages as they were recorded. They are never computed again."""
+    """The stages as they were recorded. They are never computed again. Voided ones are listed apart."""
     with call.read_unblinded(trial_id, "stages.read") as trial:
         return whole(stages.recorded_stages(trial))
+
+
+@router.post("/{number}/void", **operation(STATISTICIAN, 409, stores=True))
+def void_stage(
+    trial_id: MistakenTrialId,
+    number: StageNumber,
+    body: Annotated[VoidRequest, example(examples.VOID)],
+    call: Called,
+) -> VoidedStage:
+    """Set aside the last stage, if it was recorded by mistake and no adaptation or recommendation follows it.
+
+    It stays in the record, and every closed report says that it was seen and why it was voided. The design stays
+    fixed. Record the stage again by hand: the scheduled job will not. The same request again changes nothing.
+    """
+    return call.change(trial_id, lambda trial: voids.void_stage(trial, number, body.reason))
+
+
+@router.get("/voided", **operation(UNBLINDED))
+def list_voided_stages(trial_id: TrialId, call: Called) -> Page[VoidedStage]:
+    """The stages that were voided, each with its result, and who voided it and why."""
+    with call.read_unblinded(trial_id, "voids.read") as trial:
+        return whole(voids.voided_stages(trial))
 
 
 @router.get("/{number}", **operation(UNBLINDED))
