@@ -1,12 +1,15 @@
+import json
 import os
 import re
 import subprocess
 
 import pytest
+import yaml
 
+from stagewise.settings import Settings
 from tests.support.process import run, wait_for
 from tests.support.service import ok
-from tests.support.shared import ROOT, reference
+from tests.support.shared import ROOT, reference, shared
 
 
 def test_the_udca_trial_survives_a_restart(start, database_url):
@@ -73,3 +76,24 @@ def test_it_compiles_in_the_background_and_still_stops_at_once(start, tmp_path, 
     wait_for(lambda: any((tmp_path / "kernels").rglob("*.nbc")), 600)
     server.stop()
     assert server.process.returncode == 0
+
+
+def test_the_compose_file_passes_every_setting_on():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    names = {f"STAGEWISE_{name.upper()}" for name in Settings.model_fields}
+    for service, unused in (("service", set()), ("worker", {"STAGEWISE_ADMIN_KEY"})):
+        passed = {name for name, value in services[service]["environment"].items() if f"${{{name}:" in value}
+        assert passed == names - unused, "List each setting in docker-compose.yml."
+
+
+def test_a_name_that_the_terminal_cannot_encode_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    name, udca = "\u751f\u5b58\U0001f600", reference("analysis/udca_two_stages")["request"]["design"]
+    mapping = json.loads((ROOT / "examples/mappings/udca.json").read_text())
+    for file, document in (("design.json", udca), ("mapping.json", mapping)):
+        (tmp_path / file).write_text(json.dumps(document).replace('"UDCA"', json.dumps(name)))
+    command = ["analyze", tmp_path / "design.json", shared("data/udca.csv")]
+    command += ["--mapping", tmp_path / "mapping.json", "--cutoff", "1991-12-31"]
+    result = run(*command)
+    assert result.returncode == 0, result.stderr
+    assert json.dumps(name)[1:-1] in result.stdout

@@ -1,6 +1,11 @@
+from datetime import datetime, timedelta
+from email.utils import format_datetime
+
 import pytest
+from sqlalchemy import select
 from standardwebhooks import Webhook
 
+from stagewise.registry.tables import DeliveryRow, now
 from tests.support.patients import DESIGN, without_arms
 from tests.support.process import wait_for
 from tests.support.schedule import INTERIM, PATIENTS, Receiver, protocol
@@ -66,3 +71,37 @@ def test_a_host_taken_off_the_list_gets_nothing_more(sqlite_url):
             service.run_due()
             assert "not listed" in deliveries(service, webhook)[0]["last_error"]
     assert receiver.received == []
+
+
+def test_a_receiver_that_is_gone_is_sent_nothing_more(database_url):
+    with Receiver(410) as receiver, Service(database_url, webhook_hosts=receiver.host) as service:
+        webhook = register(service, receiver)
+        for _ in range(2):
+            service.trial(DESIGN, without_arms(PATIENTS), **protocol())
+        service.run_due()
+        assert [(d["status"], d["last_error"]) for d in deliveries(service, webhook)] == [
+            ("failed", "The receiver answered 410."),
+            ("failed", "The webhook was revoked."),
+        ]
+        assert ok(service.admin.get("/v1/webhooks"))["items"][0]["revoked_at"]
+    assert len(receiver.received) == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [("600", 600), ("date", 900), ("9" * 400, 86400), ("soon", 2), ("0", 2)],
+    ids=range(5),
+)
+def test_retry_after_puts_off_the_next_attempt(sqlite_url, header, seconds):
+    with Receiver(429) as receiver, Service(sqlite_url, webhook_hosts=receiver.host) as service:
+        register(service, receiver)
+        service.trial(DESIGN, without_arms(PATIENTS), **protocol())
+        before, wait = now().replace(microsecond=0), timedelta(seconds=seconds)
+        receiver.retry_after = format_datetime(before + wait, usegmt=True) if header == "date" else header
+        service.run_due()
+        with service.database.reading() as session:
+            assert (
+                before + wait
+                <= datetime.fromisoformat(session.scalar(select(DeliveryRow.due_at)))
+                <= now() + wait
+            )

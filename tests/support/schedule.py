@@ -42,6 +42,8 @@ def protocol(*looks, lag_days=0):
 class Receiver(ThreadingHTTPServer):
     """Answers with `statuses` in turn, and then 204. A redirect points to its own /elsewhere."""
 
+    retry_after = None
+
     def __init__(self, *statuses):
         self.received, self.statuses = [], list(statuses)
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -64,6 +66,8 @@ class _Handler(BaseHTTPRequestHandler):
         )
         self.send_response(self.server.statuses.pop(0) if self.server.statuses else 204)
         self.send_header("Location", "/elsewhere")
+        if self.server.retry_after:
+            self.send_header("Retry-After", self.server.retry_after)
         self.send_header("Content-Length", "0")
         self.end_headers()
 

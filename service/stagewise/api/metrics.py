@@ -4,8 +4,10 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from stagewise.registry.readiness import living_workers
 from stagewise.registry.simulations import ACTIVE
 from stagewise.registry.tables import DeliveryRow, SimulationRow, TrialRow, WorkerRow
+from stagewise.settings import Settings
 
 _registry = CollectorRegistry()
 ProcessCollector(registry=_registry)
@@ -21,12 +23,20 @@ _COUNTS = {
         ("looks_blocked", "Trials whose scheduled look cannot run.", TrialRow.blocked.is_not(None)),
         ("simulations_unfinished", "Simulations queued or running.", SimulationRow.status.in_(ACTIVE)),
         ("webhooks_pending", "Messages not yet delivered.", DeliveryRow.due_at.is_not(None)),
-        ("workers", "Processes that run jobs.", WorkerRow.seen_at != ""),
     )
 }
+_WORKERS = Gauge("stagewise_workers", "Processes that run jobs and show life.", registry=_registry)
+_FAULTS = Gauge("stagewise_fault", "1 while a part is out of order.", ["part", "cause"], registry=_registry)
 
 
-def exposition(session: Session, blinded: bool) -> bytes:
+def note_faults(**causes: str | None) -> None:
+    _FAULTS.clear()
+    for part, cause in causes.items():
+        _FAULTS.labels(part, cause or "none").set(cause is not None)
+
+
+def exposition(session: Session, settings: Settings, blinded: bool) -> bytes:
+    _WORKERS.set(session.scalars(select(func.count(WorkerRow.id)).where(living_workers(settings))).one())
     for gauge, query in _COUNTS.items():
         gauge.set(session.scalars(query).one())
     lines = generate_latest(_registry).splitlines(keepends=True)

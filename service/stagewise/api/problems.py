@@ -1,6 +1,7 @@
 """Errors as RFC 9457 problem documents."""
 
 import json
+import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
@@ -13,7 +14,10 @@ from stagewise.api.prefix import public_path
 from stagewise.compute.documents import fault_from
 from stagewise.errors import Fault, InvalidInput, Refusal
 from stagewise.registry.database import DATABASE_AWAY
+from stagewise.registry.outages import WORDS, cause_of
 from stagewise.schemas.common import Result
+
+log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
 LISTED_FAULTS = 100
@@ -108,8 +112,10 @@ def install_problem_handlers(app: FastAPI) -> None:
         detail = f"{error.detail}. {public_path(request, '/docs')} lists the operations."
         return problem(error.status_code, code, detail, error.headers)
 
-    async def database_away(_: Request, __: Exception) -> Response:
-        detail = "The database cannot be reached or is busy. Try again; a repeated write is harmless."
+    async def database_away(_: Request, error: Exception) -> Response:
+        cause = cause_of(error)
+        log.warning("the database did not serve a request", extra={"fields": {"cause": cause}})
+        detail = f"The database {WORDS[cause]}. Try again; a repeated write is harmless."
         return problem(503, "database-unavailable", detail, {"Retry-After": "5"})
 
     for error_type in DATABASE_AWAY:

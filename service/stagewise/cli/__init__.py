@@ -7,6 +7,7 @@ import typer
 
 from stagewise import __version__
 from stagewise.cli import analysis, compiling, record, service, simulation
+from stagewise.cli.common import escape_what_cannot_be_printed
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -17,6 +18,7 @@ def main(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     """Plan and run confirmatory adaptive trials with several time-to-event endpoints."""
+    escape_what_cannot_be_printed()
     # The matrices are tiny, and the work is already spread over threads; BLAS's own would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if version:

@@ -1,6 +1,9 @@
 """What the commands share: settings, files, tables, and refusals as plain messages."""
 
+import codecs
+import io
 import json
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +26,20 @@ if TYPE_CHECKING:
 
 REFUSED = 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, as the API would.")]
+
+
+def escape_what_cannot_be_printed() -> None:
+    """A character that the terminal's encoding lacks is written as JSON would escape it, so --json stays valid."""
+
+    def escaped(error: UnicodeError) -> tuple[str, int]:
+        if not isinstance(error, UnicodeEncodeError):
+            raise error
+        return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+    codecs.register_error("stagewise.escape", escaped)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="stagewise.escape")
 
 
 @contextmanager

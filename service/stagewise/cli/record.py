@@ -26,6 +26,7 @@ def run_due() -> None:
     """
     from stagewise.jobs import looks, webhooks
     from stagewise.registry.database import DATABASE_AWAY
+    from stagewise.registry.outages import WORDS, cause_of
 
     configure_logging()
     outcomes = []
@@ -38,9 +39,9 @@ def run_due() -> None:
                 typer.echo(f"{trial_id} {outcomes[-1]}")
             for delivery in webhooks.due_deliveries(database):
                 webhooks.deliver(database, settings, *delivery)
-        except DATABASE_AWAY:
+        except DATABASE_AWAY as error:
             raise Refusal(
-                "database-unavailable", "The database went away during the pass. Run it again."
+                "database-unavailable", f"The database {WORDS[cause_of(error)]}. Run the pass again."
             ) from None
     raise typer.Exit(1 if {"blocked", "failed"} & {*outcomes} else 0)
 

@@ -2,6 +2,8 @@
 
 import gc
 import json
+import logging
+import os
 import signal
 import socket
 import threading
@@ -21,6 +23,9 @@ from stagewise.settings import Settings
 if TYPE_CHECKING:
     from stagewise.jobs.runner import Runner
     from stagewise.registry.database import Database
+
+# How long requests under way may take after SIGTERM. One that is cut short stores nothing.
+_DRAIN_SECONDS = 10
 
 
 def serve(
@@ -43,7 +48,9 @@ def serve(
         _issue_keys(database, settings, demo)
     runner = Runner(database, settings)
     app = create_app(settings, database, runner.wake)
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False))
+    server = uvicorn.Server(
+        uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=_DRAIN_SECONDS)
+    )
     _collect_less()
     listener.listen()
     address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
@@ -62,8 +69,11 @@ def worker() -> None:
     with plain_errors():
         settings = read_settings()
         runner = Runner(open_database(settings), settings)
-    runner.start()
-    typer.echo(f"Worker {runner.id} has started")
+    if settings.run_jobs:
+        runner.start()
+        typer.echo(f"Worker {runner.id} has started")
+    else:  # It waits, since a supervisor would start it again and again if it ended.
+        logging.getLogger(__name__).warning("this worker runs no jobs, because STAGEWISE_RUN_JOBS is false")
     with _until_stopped(runner, settings):
         threading.Event().wait()
 
@@ -71,14 +81,22 @@ def worker() -> None:
 @contextmanager
 def _until_stopped(runner: "Runner", settings: Settings) -> Iterator[None]:
     """SIGTERM ends the process as Ctrl-C does, so that its work is handed on at once."""
+    from stagewise.jobs.runner import STOP_SECONDS
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    status = 1
     try:
         with (
             suppress(KeyboardInterrupt),
             compiling_meanwhile() if settings.compile_at_start else nullcontext(),
         ):
             yield
+        status = 0
     finally:
+        # Python waits at its exit for the engine's threads, and they wait for a database that is away.
+        last_resort = threading.Timer(STOP_SECONDS, os._exit, [status])
+        last_resort.daemon = True
+        last_resort.start()
         runner.stop()
 
 
@@ -98,11 +116,11 @@ def open_database(settings: Settings, must_exist: bool = False) -> "Database":
 
     database = Database(settings.database_url)
     if must_exist and database.is_sqlite and not Path(database.url.database or "").exists():
-        raise Refusal("database-unavailable", f"There is no {database.url}. Check STAGEWISE_DATABASE_URL.")
+        raise Refusal("database-unavailable", f"There is no {database}. Check STAGEWISE_DATABASE_URL.")
     try:
         database.migrate()
     except DBAPIError as error:
-        message = f"Cannot open {database.url}: {error.orig}. Check STAGEWISE_DATABASE_URL."
+        message = f"Cannot open {database}: {error.orig}. Check STAGEWISE_DATABASE_URL."
         raise Refusal("database-unavailable", message) from None
     return database
 

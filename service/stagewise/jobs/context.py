@@ -1,10 +1,12 @@
 """What this process's jobs work with. The engine passes them ids only, so the rest is found here."""
 
 import threading
+import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from stagewise.registry.database import DATABASE_AWAY, Database
+from stagewise.registry.outages import Cause
 from stagewise.settings import Settings
 
 SIMULATION_QUEUE, LOOK_QUEUE, WEBHOOK_QUEUE = "simulations", "looks", "webhooks"
@@ -22,6 +24,11 @@ PATIENT: dict[str, Any] = {
     "should_retry": lambda error: isinstance(error, DATABASE_AWAY),
 }
 
+JobFault = Cause | Literal["stalled"]
+
+# Jobs that show no movement for this long have stalled.
+STALL_SECONDS = 60
+
 
 @dataclass
 class Context:
@@ -29,6 +36,16 @@ class Context:
     settings: Settings = field(init=False)
     stopping: threading.Event = field(default_factory=threading.Event)
     woken: threading.Event = field(default_factory=threading.Event)
+    # The workflows that this process is running, and when it last ended one.
+    running: set[str] = field(default_factory=set)
+    worked_at: float = 0
+    # What is wrong with this process's jobs, and when its runner, if it has one, last came round.
+    fault: JobFault | None = None
+    passed_at: float | None = None
+
+    def job_fault(self) -> JobFault | None:
+        is_late = self.passed_at is not None and time.monotonic() > self.passed_at + STALL_SECONDS
+        return self.fault or ("stalled" if is_late else None)
 
 
 context = Context()

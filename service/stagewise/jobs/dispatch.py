@@ -1,32 +1,40 @@
-"""Handing due looks and webhook messages to the engine. A workflow's id makes it run once across replicas."""
+"""Due looks and webhook messages, as workflows."""
 
-import time
+from datetime import timedelta
 
-from dbos import DBOS, SetWorkflowID
+from dbos import DBOS
 
 from stagewise.jobs import looks, webhooks
 from stagewise.jobs.context import LOOK_QUEUE, PATIENT, WEBHOOK_QUEUE, context
+from stagewise.jobs.handing import hand_over, in_hand, running
+from stagewise.registry.tables import now
 
-# A look that has failed, with nothing changed since, is tried again this often.
-_RETRY_SECONDS = 3600
+# A trial in which nothing has changed is looked at again this often, in case its look has failed.
+_RECHECK = timedelta(hours=1)
+# What the engine did before this process began proves nothing: the registry may have been restored since.
+_BEGUN = now()
 
 
 def dispatch_looks() -> None:
-    period = int(time.time() / _RETRY_SECONDS)
-    for trial_id, mark in looks.scheduled_trials(context.database).items():
-        with SetWorkflowID(f"look-{trial_id}-{mark}-{period}"):
-            DBOS.enqueue_workflow(LOOK_QUEUE, look_workflow, trial_id)
+    if trials := looks.scheduled_trials(context.database):
+        taken = in_hand("look/", or_done_since=max(_BEGUN, now() - _RECHECK))
+        for trial_id, mark in trials.items():
+            if (name := f"look/{trial_id}/{mark}") not in taken:
+                hand_over(LOOK_QUEUE, name, look_workflow, trial_id)
 
 
 def dispatch_deliveries() -> None:
-    for delivery_id, attempts in webhooks.due_deliveries(context.database):
-        with SetWorkflowID(f"{delivery_id}-{attempts}"):
-            DBOS.enqueue_workflow(WEBHOOK_QUEUE, delivery_workflow, delivery_id, attempts)
+    if due := webhooks.due_deliveries(context.database):
+        taken = in_hand("delivery/")
+        for delivery_id, attempts in due:
+            if (name := f"delivery/{delivery_id}/{attempts}") not in taken:
+                hand_over(WEBHOOK_QUEUE, name, delivery_workflow, delivery_id, attempts)
 
 
 @DBOS.workflow()
 def look_workflow(trial_id: str) -> None:
-    _look(trial_id)
+    with running():
+        _look(trial_id)
 
 
 @DBOS.step(**PATIENT)
@@ -36,7 +44,8 @@ def _look(trial_id: str) -> None:
 
 @DBOS.workflow()
 def delivery_workflow(delivery_id: str, attempts: int) -> None:
-    _deliver(delivery_id, attempts)
+    with running():
+        _deliver(delivery_id, attempts)
 
 
 @DBOS.step(**PATIENT)

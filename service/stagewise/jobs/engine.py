@@ -1,33 +1,53 @@
 """Starting the engine, and the failover that its free edition lacks."""
 
 import logging
+import time
 from contextlib import nullcontext
 from datetime import timedelta
+from functools import cache
+from typing import Any
 
-from dbos import DBOS, DBOSPortableJSONSerializer
-from sqlalchemy import delete, select
+from dbos import DBOS, DBOSConfig, DBOSPortableJSONSerializer, WorkflowStatus
+from sqlalchemy import Engine, delete, event, select
 
 from stagewise.cores import cores
 from stagewise.jobs import dispatch, simulations  # noqa: F401 (workflows register on import, before the launch)
-from stagewise.jobs.context import LOOK_QUEUE, SIMULATION_QUEUE, WEBHOOK_QUEUE, WORKFLOW_VERSION, context
+from stagewise.jobs.context import (
+    LOOK_QUEUE,
+    SIMULATION_QUEUE,
+    STALL_SECONDS,
+    WEBHOOK_QUEUE,
+    WORKFLOW_VERSION,
+    context,
+)
+from stagewise.registry.database import postgresql_engine
+from stagewise.registry.readiness import living_workers
 from stagewise.registry.tables import AnswerRow, WorkerRow, now, stamp
 
 
+class Stalled(Exception):
+    """The engine answers, but does not start the work that waits in it."""
+
+
 def launch(worker_id: str) -> None:
+    """After a failure, `retire` first: the engine counts as launched from the first try, and ignores a second."""
     database = context.database
-    url = database.url.set(database=f"{database.url.database}.jobs") if database.is_sqlite else database.url
-    logging.getLogger("dbos").addHandler(logging.NullHandler())  # Or it adds a handler that is not JSON.
-    DBOS(
-        config={
-            "name": "stagewise",
-            "system_database_url": url.render_as_string(hide_password=False),
-            "application_version": WORKFLOW_VERSION,
-            "executor_id": worker_id,
-            "serializer": DBOSPortableJSONSerializer(),
-            "log_level": "WARNING",
-            "sys_db_pool_size": 5 + cores(),
-        }
-    )
+    logging.getLogger("dbos").handlers = [logging.NullHandler()]  # Or it adds a handler that is not JSON.
+    config: DBOSConfig = {
+        "name": "stagewise",
+        "application_version": WORKFLOW_VERSION,
+        "executor_id": worker_id,
+        "serializer": DBOSPortableJSONSerializer(),
+        "log_level": "WARNING",
+        "sys_db_pool_size": 5 + cores(),
+    }
+    if database.is_sqlite:
+        config["system_database_url"] = database.url.set(
+            database=f"{database.url.database}.jobs"
+        ).render_as_string()
+    else:
+        config["system_database_engine"] = _connections()
+    DBOS(config=config)
     logging.getLogger("dbos").propagate = True
     logging.getLogger("dbos").addFilter(_is_not_a_cancellation)
     # On SQLite, processes take turns at the engine's own migrations. On PostgreSQL it sees to that itself, and
@@ -39,6 +59,20 @@ def launch(worker_id: str) -> None:
     DBOS.register_queue(SIMULATION_QUEUE, worker_concurrency=cores() + 1, polling_interval_sec=0.1)
     DBOS.register_queue(LOOK_QUEUE, worker_concurrency=2, polling_interval_sec=0.5)
     DBOS.register_queue(WEBHOOK_QUEUE, worker_concurrency=8, polling_interval_sec=0.5)
+
+
+@cache
+def _connections() -> Engine:
+    """Made like the registry's, so that the engine too waits out a failover and finds the new primary."""
+    engine = postgresql_engine(context.database.url, pool_size=5 + cores(), max_overflow=0)
+
+    @event.listens_for(engine, "connect")
+    def limit_idleness(connection: Any, _: object) -> None:
+        # As on connections that the engine makes itself: a frozen process must not keep the queues locked.
+        connection.execute("SET idle_in_transaction_session_timeout = '60s'")
+        connection.commit()
+
+    return engine
 
 
 def _is_not_a_cancellation(record: logging.LogRecord) -> bool:
@@ -57,23 +91,62 @@ def retire(worker_id: str) -> None:
         session.merge(WorkerRow(id=worker_id, seen_at=""))
 
 
+def _workflows(status: str) -> list[WorkflowStatus]:
+    return DBOS.list_workflows(
+        status=status, app_version=WORKFLOW_VERSION, load_input=False, load_output=False
+    )
+
+
 def recover_dead_workers() -> None:
     """A worker taken for dead by mistake only has its work done twice, which every step allows."""
-    dead = WorkerRow.seen_at < stamp(now() - timedelta(seconds=context.settings.worker_timeout_seconds))
+    # Owners first: each showed life before it took work, so one that the registry does not know is gone too.
+    owners = {workflow.executor_id for workflow in _workflows("PENDING") if workflow.executor_id}
+    alive = living_workers(context.settings)
     with context.database.reading() as session:
-        ids = list(session.scalars(select(WorkerRow.id).where(dead)))
-    if ids:
-        DBOS.recover_workflows(ids)
+        owners -= set(session.scalars(select(WorkerRow.id).where(alive)))
+        dead = list(session.scalars(select(WorkerRow.id).where(~alive)))
+    if owners:
+        DBOS.recover_workflows(sorted(owners))
+    if dead:
         with context.database.writing() as session:
-            session.execute(delete(WorkerRow).where(dead, WorkerRow.id.in_(ids)))
+            session.execute(delete(WorkerRow).where(~alive, WorkerRow.id.in_(dead)))
+
+
+class Watch:
+    """Compares what the engine believes with what this process does."""
+
+    def __init__(self, worker_id: str) -> None:
+        self._worker_id = worker_id
+        self._unattended: dict[str, float] = {}
+        self._waiting: dict[str, float] = {}
+
+    def __call__(self) -> None:
+        # A workflow stays pending for good if the engine could not write down its end. Once it is cancelled, its
+        # dispatcher hands over again whatever the registry still lacks.
+        own = {w.workflow_id for w in _workflows("PENDING") if w.executor_id == self._worker_id}
+        self._unattended = _since(self._unattended, own - context.running)
+        for workflow_id in _older(self._unattended, context.settings.worker_timeout_seconds):
+            DBOS.cancel_workflow(workflow_id)
+        self._waiting = _since(self._waiting, {w.workflow_id for w in _workflows("ENQUEUED")})
+        is_idle = not context.running and time.monotonic() > context.worked_at + STALL_SECONDS
+        if is_idle and _older(self._waiting, STALL_SECONDS):
+            raise Stalled
+
+
+def _since(first_seen: dict[str, float], ids: set[str]) -> dict[str, float]:
+    return {name: first_seen.get(name, time.monotonic()) for name in ids}
+
+
+def _older(first_seen: dict[str, float], seconds: float) -> list[str]:
+    return [name for name, seen in first_seen.items() if time.monotonic() > seen + seconds]
 
 
 def forget_old_work() -> None:
     week_ago = now() - timedelta(days=7)
     with context.database.writing() as session:
         session.execute(delete(AnswerRow).where(AnswerRow.created_at < stamp(week_ago)))
+    # In any state, since another version's never end. Work that is still wanted is handed over again.
     old = DBOS.list_workflows(
-        status=["SUCCESS", "CANCELLED", "ERROR"],
         end_time=week_ago.isoformat(),
         limit=20_000,
         load_input=False,

@@ -7,13 +7,16 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 
-from stagewise.jobs.context import context
-from stagewise.registry.database import DATABASE_AWAY, Database
+from stagewise.jobs.context import STALL_SECONDS, JobFault, context
+from stagewise.registry.database import Database
+from stagewise.registry.outages import cause_of
 from stagewise.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
+_RETRY_SECONDS = 2
+STOP_SECONDS = 5
 
 
 class Runner:
@@ -22,9 +25,11 @@ class Runner:
     def __init__(self, database: Database, settings: Settings) -> None:
         context.database, context.settings = database, settings
         self.id = uuid.uuid4().hex
+        self._faults: dict[str, JobFault] = {}
         self._thread = threading.Thread(target=self._run, name="jobs", daemon=True)
 
     def start(self) -> None:
+        context.passed_at = time.monotonic()
         self._thread.start()
 
     def wake(self) -> None:
@@ -34,41 +39,66 @@ class Runner:
         context.stopping.set()
         self.wake()
         if self._thread.is_alive():
-            self._thread.join(30)
+            self._thread.join(STOP_SECONDS)
 
     def _run(self) -> None:
+        from stagewise.jobs import engine
+
+        watch = engine.Watch(self.id)
+        while not context.stopping.is_set():
+            # Life is shown before any work is taken, or the work would be taken for a dead worker's.
+            if self._attempt("life", lambda: engine.show_life(self.id)) and self._attempt(
+                "launch", lambda: engine.launch(self.id)
+            ):
+                log.info("jobs started", extra={"fields": {"worker": self.id}})
+                self._work(watch)
+            # A failure here has been reported above, or else the others take over after the timeout.
+            with suppress(Exception):
+                engine.retire(self.id)
+            context.stopping.wait(_RETRY_SECONDS)
+
+    def _work(self, watch: Callable[[], None]) -> None:
+        """Until the process stops, or the engine needs a new launch."""
         from stagewise.jobs import dispatch, engine, simulations
 
         beat = min(context.settings.worker_timeout_seconds / 4, 3)
-        # Life is shown before any work is taken, or a crash would leave work with an owner that nobody knows.
-        for task in (lambda: engine.show_life(self.id), lambda: engine.launch(self.id)):
-            while not self._attempt(task) and not context.stopping.wait(2):
-                pass
-        log.info("jobs started", extra={"fields": {"worker": self.id}})
-        chores: dict[Callable[[], None], float] = {
-            lambda: engine.show_life(self.id): beat,
-            engine.recover_dead_workers: beat,
-            simulations.dispatch_simulations: 0,
-            dispatch.dispatch_looks: context.settings.look_interval_seconds,
-            dispatch.dispatch_deliveries: 1,
-            engine.forget_old_work: 3600,
+        chores: dict[str, tuple[Callable[[], None], float]] = {
+            "life": (lambda: engine.show_life(self.id), beat),
+            "watch": (watch, beat),
+            "takeover": (engine.recover_dead_workers, beat),
+            "simulations": (simulations.dispatch_simulations, 0),
+            "looks": (dispatch.dispatch_looks, context.settings.look_interval_seconds),
+            "webhooks": (dispatch.dispatch_deliveries, 1),
+            "tidying": (engine.forget_old_work, 3600),
         }
-        due = dict.fromkeys(chores, 0.0)
+        due, launched = dict.fromkeys(chores, 0.0), time.monotonic()
         while not context.stopping.is_set():
-            for chore, interval in chores.items():
-                if time.monotonic() >= due[chore]:
-                    due[chore] = time.monotonic() + interval
-                    self._attempt(chore)
+            for name, (chore, interval) in chores.items():
+                if time.monotonic() >= due[name]:
+                    is_done = self._attempt(name, chore)
+                    due[name] = time.monotonic() + (interval if is_done else _RETRY_SECONDS)
+                    # A stall shows until work moves, but a new launch is given its time.
+                    is_new = time.monotonic() < launched + STALL_SECONDS
+                    if name == "watch" and not is_done and not (is_new and self._faults[name] == "stalled"):
+                        return
+                # Without the registry nothing can be done, and the engine's calls would wait ever longer for it.
+                if "life" in self._faults:
+                    break
             context.woken.wait(min(_POLL_SECONDS, beat))
             context.woken.clear()
-        with suppress(*DATABASE_AWAY):
-            engine.retire(self.id)
 
-    @staticmethod
-    def _attempt(task: Callable[[], None]) -> bool:
+    def _attempt(self, name: str, task: Callable[[], None]) -> bool:
+        """A chore's fault shows until that chore succeeds."""
+        from stagewise.jobs.engine import Stalled
+
         try:
             task()
-        except Exception:
-            log.exception("a job chore failed, and will be tried again")
-            return False
-        return True
+        except Exception as error:
+            self._faults[name] = "stalled" if isinstance(error, Stalled) else cause_of(error)
+            fields = {"chore": name, "cause": self._faults[name]}
+            log.exception("a job chore failed, and will be tried again", extra={"fields": fields})
+        else:
+            if self._faults.pop(name, None):
+                log.info("a job chore works again", extra={"fields": {"chore": name}})
+        context.fault, context.passed_at = next(iter(self._faults.values()), None), time.monotonic()
+        return name not in self._faults

@@ -4,13 +4,14 @@ import logging
 import time
 from functools import lru_cache
 
-from dbos import DBOS, SetEnqueueOptions, SetWorkflowID
+from dbos import DBOS, SetEnqueueOptions
 from sqlalchemy import func, select
 
 from stagewise.compute.scenarios import Study, to_study
 from stagewise.cores import cores
 from stagewise.errors import Refusal
-from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, WORKFLOW_VERSION, context
+from stagewise.jobs.context import PATIENT, SIMULATION_QUEUE, context
+from stagewise.jobs.handing import hand_over, in_hand, running
 from stagewise.jobs.turns import next_turns
 from stagewise.registry import simulations
 from stagewise.registry.database import DATABASE_AWAY
@@ -21,8 +22,6 @@ from stagewise.settings import UNLIMITED
 log = logging.getLogger(__name__)
 
 _PREFIX = "chunk/"
-# A chunk that the engine has ended without a result is tried again this often.
-_RETRY_SECONDS = 10
 
 
 class _Ended(Exception):
@@ -42,29 +41,22 @@ def dispatch_simulations() -> None:
         workers = max(
             session.scalars(select(func.count(WorkerRow.id)).where(WorkerRow.seen_at != "")).one(), 1
         )
-    period = int(time.time() / _RETRY_SECONDS)
     for turn in next_turns(unfinished, under_way, workers * (cores() + 2)):
-        name = f"{_PREFIX}{turn.simulation_id}/{turn.number}/{period}"
-        with SetWorkflowID(name), SetEnqueueOptions(priority=turn.priority):
-            DBOS.enqueue_workflow(SIMULATION_QUEUE, chunk_workflow, turn.simulation_id, turn.number)
+        name = f"{_PREFIX}{turn.simulation_id}/{turn.number}"
+        with SetEnqueueOptions(priority=turn.priority):
+            hand_over(SIMULATION_QUEUE, name, chunk_workflow, turn.simulation_id, turn.number)
     DBOS.wake_queue(SIMULATION_QUEUE)
 
 
 def _under_way() -> set[tuple[str, int]]:
-    found = DBOS.list_workflows(
-        status=["ENQUEUED", "PENDING"],
-        app_version=WORKFLOW_VERSION,
-        workflow_id_prefix=_PREFIX,
-        load_input=False,
-        load_output=False,
-    )
-    names = (workflow.workflow_id.removeprefix(_PREFIX).split("/") for workflow in found)
-    return {(simulation_id, int(number)) for simulation_id, number, _ in names}
+    names = (name.removeprefix(_PREFIX).split("/") for name in in_hand(_PREFIX))
+    return {(simulation_id, int(number)) for simulation_id, number in names}
 
 
 @DBOS.workflow(max_recovery_attempts=1000)
 def chunk_workflow(simulation_id: str, number: int) -> None:
-    run_chunk(simulation_id, number)
+    with running():
+        run_chunk(simulation_id, number)
     context.woken.set()
 
 

@@ -67,7 +67,7 @@ def signing_secret(entropy: bytes) -> str:
     return "whsec_" + base64.b64encode(entropy).decode()
 
 
-def revoke_webhook(session: Session, author: Author, webhook_id: str) -> None:
+def revoke_webhook(session: Session, author: Author, webhook_id: str, reason: str | None = None) -> None:
     lock(session, audit.SERVICE)
     if (row := _existing(session, webhook_id)).revoked_at is None:
         row.revoked_at = stamp()
@@ -75,7 +75,9 @@ def revoke_webhook(session: Session, author: Author, webhook_id: str) -> None:
             DeliveryRow.webhook_id == webhook_id, DeliveryRow.due_at.is_not(None)
         )
         session.execute(pending.values(status="failed", due_at=None, last_error="The webhook was revoked."))
-        audit.append(session, audit.SERVICE, author, "webhook.revoked", details={"id": webhook_id})
+        audit.append(
+            session, audit.SERVICE, author, "webhook.revoked", reason=reason, details={"id": webhook_id}
+        )
 
 
 def list_webhooks(session: Session, cursor: str | None, limit: int) -> Page[Webhook]:
