@@ -1,5 +1,8 @@
 """Designs, assumptions and plans that several tests use."""
 
+import random
+from itertools import accumulate
+
 ILLNESS_DEATH = [("stable", "progressed"), ("stable", "dead"), ("progressed", "dead")]
 TOXICITY = [
     ("stable", "toxicity"),
@@ -85,3 +88,42 @@ BEYOND_THE_PAPER = {
     ),
     "event counts": scenario(planned=plan({"events": {"PFS": 250}}, {"events": {"OS": 380}})),
 }
+
+
+def looping(states=12, endpoints=6, arms=2, breaks=0, rate=0.02, **design):
+    """Every state leads to every other, and each endpoint is one state. Each hazard has its own breaks."""
+    names, groups = [f"s{i}" for i in range(states)], [f"a{i}" for i in range(arms)]
+    pairs = [(a, b) for a in names for b in names if a != b]
+    model = {
+        "states": names,
+        "transitions": pairs,
+        "endpoints": {f"e{i}": [names[-1 - i]] for i in range(endpoints)},
+    }
+    rates = [
+        {"rate": rate, "breaks": [0.5 * (j + 1) + i / 1000 for j in range(breaks)] or None}
+        for i in range(len(pairs))
+    ]
+    ratios = [dict.fromkeys(groups[1:], 0.7 if b == names[-1] else 1) for _, b in pairs]
+    return scenario(assume(rates, ratios, pairs), model=model, arms=groups, **design)
+
+
+def wandering(body, count, moves=3):
+    """Patients for `looping`, who enter over 12 months and move once a month."""
+    draw, design = random.Random(1), body["design"]
+    states, arms = design["model"]["states"], design["arms"]
+
+    def patient(i):
+        steps = accumulate(draw.randrange(1, len(states)) for _ in range(moves))
+        path = [
+            {"to": states[at % len(states)], "time": k + 0.1 + 0.8 * draw.random()}
+            for k, at in enumerate(steps)
+        ]
+        return {
+            "id": str(i),
+            "arm": arms[i % len(arms)],
+            "entry": 12 * i / count,
+            "transitions": path,
+            "follow_up": moves + 3,
+        }
+
+    return [patient(i) for i in range(count)]

@@ -8,7 +8,7 @@ from operator import add
 
 from stagewise.compute.cautions import caution
 from stagewise.compute.simulation import simulated_trial, simulation_result, to_simulation
-from stagewise.errors import InvalidInput, NotFound, invalid
+from stagewise.errors import Conflict, InvalidInput, NotFound, invalid
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.common import Caution
 from stagewise.schemas.simulation import (
@@ -22,6 +22,7 @@ from stagewise.schemas.simulation import (
 from stagewise.settings import UNLIMITED, Limits
 from stagewise.stats.simulation.chunks import Simulation
 from stagewise.stats.simulation.tally import Tally
+from stagewise.work import foreseeing
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Study:
     def chunks(self) -> int:
         return sum(part.chunks for part in self.parts)
 
+    def in_chunks(self, count: int) -> "Study":
+        """Cut as it was when it was stored with `count` chunks."""
+        parts = tuple(replace(part, chunked_as_released=True) for part in self.parts)
+        return self if self.chunks == count else replace(self, parts=parts)
+
     def locate(self, chunk: int) -> tuple[Simulation, int]:
         """The part that a chunk belongs to, and its number there."""
         for part in self.parts:
@@ -60,7 +66,12 @@ class Study:
     def merged(self, chunks: Iterable[Tally]) -> SimulationResult:
         """From the tally of every chunk, in order."""
         left = iter(chunks)
-        return self._result(reduce(add, islice(left, part.chunks)) for part in self.parts)
+        tallies = [reduce(add, islice(left, part.chunks)) for part in self.parts]
+        if any(tally.runs != part.runs for tally, part in zip(tallies, self.parts, strict=True)):
+            raise Conflict(
+                "simulation-recut", "An upgrade changed this simulation's chunks. Submit it again."
+            )
+        return self._result(iter(tallies))
 
     def run(
         self, threads: int | None = None, progress: Callable[[int], None] = lambda runs: None
@@ -90,10 +101,11 @@ def to_study(request: SimulationRequest, limits: Limits) -> Study:
     parts = []
     for i, alone in enumerate(each_alone(request)):
         try:
-            parts.append(to_simulation(alone, limits))
-            if alone.rule:
-                plain = alone.model_copy(update={"rule": None, "rule_after_stage": None})
-                parts.append(to_simulation(plain, limits))
+            with foreseeing(len(request.scenarios or ()) - i or 1):
+                parts.append(to_simulation(alone, limits))
+                if alone.rule:
+                    plain = alone.model_copy(update={"rule": None, "rule_after_stage": None})
+                    parts.append(to_simulation(plain, limits))
         except InvalidInput as error:
             raise (_in_scenario(error, i) if request.scenarios else error) from None
     names = tuple(s.name for s in request.scenarios or ())

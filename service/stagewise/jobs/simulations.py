@@ -94,8 +94,9 @@ def run_chunk(simulation_id: str, number: int) -> None:
 @lru_cache(maxsize=16)
 def _prepared(simulation_id: str) -> Study:
     with context.database.reading() as session:
-        request = simulations.request_of(session.get_one(SimulationRow, simulation_id))
-    return to_study(request, UNLIMITED)
+        row = session.get_one(SimulationRow, simulation_id)
+        request, chunks = simulations.request_of(row), row.chunks
+    return to_study(request, UNLIMITED).in_chunks(chunks)
 
 
 def _status(simulation_id: str) -> str | None:

@@ -1,6 +1,6 @@
 """The blinded status. It is built from pooled data, the count of stages and what has been released."""
 
-from contextlib import suppress
+import logging
 
 import numpy as np
 
@@ -60,8 +60,12 @@ def _next_look(
         found, blocked = Timing("not_reached"), Blocked(code=error.code, message=error.message)
     if scheduled and was_voided(trial, number):
         scheduled, blocked = False, _VOIDED
-    with suppress(InvalidInput):  # Dates, and a plan with no start: there is no accrual to go by.
+    try:
         forecast = _forecast(trial, plan, number, cohort.calendar, known, events)
+    except InvalidInput:  # Dates, and a plan with no start: there is no accrual to go by.
+        pass
+    except (ArithmeticError, MemoryError, ValueError):  # The counts matter more than the forecast.
+        logging.getLogger(__name__).exception("forecast failed")
     calendar = Calendar(trial.clock or ("dates" if plan.start else "numbers"), cohort.calendar.unit)
     return NextLook(
         number=number,

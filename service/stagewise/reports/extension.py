@@ -17,6 +17,7 @@ from stagewise.schemas.interim import TrialConditionalPower, TrialRecalculation
 from stagewise.schemas.plan import Plan, Rule
 from stagewise.settings import Settings
 from stagewise.stats.sequential.decisions import settled
+from stagewise.work import TooMuchWork
 
 
 class PowerCurve(NamedTuple):
@@ -87,6 +88,8 @@ def _unchanged(
             found.append((setting, observed_conditional_power(setting)))
         except InvalidInput as error:
             notes.append(f"With the {choice} hazards: {error.faults[0].message}")
+        except TooMuchWork as error:
+            notes.append(f"With the {choice} hazards: {error.message}")
     return found, notes
 
 
@@ -101,6 +104,8 @@ def _curves(
             extended = observed_recalculation(setting, rule or _around_plan(setting, unchanged, target))
         except InvalidInput as error:
             notes.append(f"With the {unchanged.assumptions_from} hazards: {error.faults[0].message}")
+        except TooMuchWork as error:
+            notes.append(f"With the {unchanged.assumptions_from} hazards: {error.message}")
         else:
             curves.append(PowerCurve(unchanged, extended))
     return curves, notes

@@ -17,6 +17,7 @@ from stagewise.stats.sequential.decisions import standing
 from stagewise.stats.simulation.adapt import Adapter
 from stagewise.stats.simulation.setup import Setup
 from stagewise.terms import Zone
+from stagewise.work import foreseeing
 
 Outcome = Zone | Literal["crossed", "futile", "closed"]
 STAND_IN_RATIO = 0.7
@@ -68,10 +69,10 @@ def rule_profile(planned: Scenario, setup: Setup) -> RuleProfile | None:
     if has_stand_in:
         direction[1:] = np.log(STAND_IN_RATIO)
     points = []
-    for effect in EFFECTS.tolist():
+    for done, effect in enumerate(EFFECTS.tolist()):
         multipliers = np.exp(effect * direction - ratios)
         # An effect under which a look's events never come has no point.
-        with suppress(InvalidInput):
+        with suppress(InvalidInput), foreseeing(len(EFFECTS) - done):
             seen = _seen(planned, adapter, setup.rule_after, multipliers)
             points.append(_point(adapter, effect, multipliers, seen))
     return RuleProfile(points, has_stand_in, adapter.only_grows)

@@ -19,7 +19,7 @@ from stagewise.stats.number_checks import (
     check_not_negative,
     check_position,
 )
-from stagewise.stats.planning.graph import Graph, classes_of
+from stagewise.stats.planning.graph import Graph, classes_of, for_endpoint
 from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import Stays, count_events
@@ -59,6 +59,8 @@ def forecast_count(
     unseen, lost = histories.unseen_for(now), histories.lost(model, now, lost_after)
     going_on = histories.alive(model) & ~lost
     graph, _, last_class = classes_of(test, stays)
+    graph, merged = for_endpoint(graph, endpoint)
+    last_class = merged[last_class]
     held = np.bincount(last_class[going_on], minlength=len(graph.state))
     lag = np.bincount(last_class[going_on], unseen[going_on], len(held)) / np.maximum(held, 1)
     generator = _generators(graph, _draw_rates(test, stays), endpoint, lost.sum() / exposure)

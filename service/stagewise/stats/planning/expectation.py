@@ -39,6 +39,7 @@ def occupy(graph: Graph, hazards: Floats, retained: Floats, inflow: Floats, tole
     edge_from, edge_to, edge_transition = graph.edge_from, graph.edge_to, graph.edge_transition
     mean = np.zeros(inflow.shape)
     held, term, change = np.empty(classes), np.empty(classes), np.empty(classes)
+    leaving = np.zeros(graph.transition_source.max() + 1)
     for arm in range(arms):
         held[:] = 0
         for cell in range(cells):
@@ -47,8 +48,13 @@ def occupy(graph: Graph, hazards: Floats, retained: Floats, inflow: Floats, tole
             total = 0.0
             for edge in range(len(edge_from)):
                 if held[edge_from[edge]] > 1e-200:
+                    leaving[:] = 0
                     for transition in range(hazards.shape[2]):
                         total += hazards[cell, arm, transition]
+                        leaving[graph.transition_source[transition]] += hazards[cell, arm, transition]
+                    # The generator's norm. With a coarse tolerance the steps show in what a seed gives.
+                    if tolerance < 1e-6:
+                        total = min(total, 2 * leaving.max())
                     break
             steps = int(total / 2) + 1
             for _ in range(steps):
@@ -96,11 +102,25 @@ def expected_terms(
 
     These are the sums of the test with expected events and risk sets in place of the observed ones.
     """
+    return further_terms(graph, flows, occupied, middles, weights, d, np.ones(len(weights.kind)))
+
+
+@compiled
+def further_terms(
+    graph: Graph,
+    flows: Floats,
+    occupied: Floats,
+    middles: Floats,
+    weights: WeightTable,
+    d: int,
+    survival: Floats,
+) -> Floats:
+    """The same for one run of cells after another. `survival` is carried on in place."""
     cells, arms, classes = occupied.shape
     states, size = len(weights.kind), (arms - 1) * d
     terms = np.zeros((cells, size + size * size + d))
     at_risk, tied = np.empty((states, d, d, arms + 1)), np.zeros((states, d, d, 3))
-    covariance, survival = np.empty((size, size)), np.ones(states)
+    covariance = np.empty((size, size))
     pooled, active = np.zeros(states), np.zeros(states, dtype=np.bool_)
     tracks_survival = weights.needs_survival.any()
     for cell in range(cells):

@@ -46,6 +46,18 @@ def class_graph(model: Model, hits: Hits, also: tuple[tuple[int, int], ...] = ()
     return Graph(*(np.array(column, dtype=np.int64) for column in columns))
 
 
+def for_endpoint(graph: Graph, endpoint: int) -> tuple[Graph, Ints]:
+    """The chain as one endpoint sees it, with at most two classes in a state, and each old class's new one."""
+    bit = 1 << endpoint
+    pairs = list(zip(graph.state.tolist(), (graph.risk & bit).tolist(), strict=True))
+    position = {pair: i for i, pair in enumerate(dict.fromkeys(pairs))}
+    merged = np.array([position[pair] for pair in pairs], dtype=np.int64)
+    edges = [merged[graph.edge_from], merged[graph.edge_to], graph.edge_transition, graph.edge_hit & bit]
+    state, risk = np.array(list(position), dtype=np.int64).T
+    edge_from, edge_to, transition, hit = np.unique(edges, axis=1)
+    return Graph(state, risk, edge_from, edge_to, transition, hit, graph.transition_source), merged
+
+
 def classes_of(test: LogRank, stays: Stays) -> tuple[Graph, Ints, Ints]:
     """The graph, the class of each stay, and the class in which each patient was last seen."""
     rows = stays.rows

@@ -57,7 +57,8 @@ def implied_medians(
     check_assumptions(assumptions, test)
     check_positive("horizon", horizon)
     grid = make_grid(replace(test, hits="first"), replace(assumptions, dropout_rate=0.0), horizon, CELLS)
-    occupied = grid.occupy(grid.starting()) / grid.shares[:, None]
+    occupied = grid.occupy(grid.starting())
+    occupied /= grid.shares[:, None]
     medians: dict[str, dict[str, float | None]] = {arm: {} for arm in test.arms}
     for e, endpoint in enumerate(test.model.endpoints):
         for arm, survival in zip(test.arms, (occupied @ (grid.graph.risk >> e & 1)).T, strict=True):

@@ -1,7 +1,8 @@
 """The expected score, covariance and events at any calendar time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,16 +10,25 @@ import scipy
 
 from stagewise.errors import invalid
 from stagewise.stats.arrays import Floats
-from stagewise.stats.planning.expectation import expected_terms, flows_of, occupy, sum_terms, tame
+from stagewise.stats.planning.expectation import (
+    expected_terms,
+    flows_of,
+    further_terms,
+    occupy,
+    sum_terms,
+    tame,
+)
 from stagewise.stats.planning.graph import Graph, class_graph
 from stagewise.stats.planning.hazards import Assumptions, Hazard, check_assumptions
 from stagewise.stats.planning.schedule import Accrual, AtEvents, Look, Plan, check_counts, fixed_time
 from stagewise.stats.score import LogRank
 from stagewise.stats.stage_tests.base import Increment, increments
-from stagewise.stats.weights import StepWeight, weight_table
+from stagewise.stats.weights import StepWeight, WeightTable, weight_table
+from stagewise.work import hold, spend
 
 # The midpoint rule on this many cells gives the non-centrality to about six digits.
 CELLS = 2000
+_FLOWS_AT_ONCE, _VALUES_KEPT = 1_000_000, 12_000_000
 
 
 class Moments(NamedTuple):
@@ -82,16 +92,60 @@ class Grid:
         return inflow
 
     def occupy(self, inflow: Floats) -> Floats:
+        spend(self._steps_to_occupy)
         return occupy(self.graph, self.hazards, self.retained, inflow, 1e-11)
 
     def flows(self, occupied: Floats) -> Floats:
         return flows_of(self.graph, self.hazards, occupied)
 
+    def flows_in_runs(self, occupied: Floats) -> Iterator[tuple[slice, Floats]]:
+        """A few cells at a time, since a model with loops can have thousands of edges."""
+        each = len(self.shares) * len(self.graph.edge_from)
+        spend(3 * each * len(occupied))
+        step = max(_FLOWS_AT_ONCE // each, 1)
+        for start in range(0, len(occupied), step):
+            cells = slice(start, start + step)
+            yield cells, flows_of(self.graph, self.hazards[cells], occupied[cells])
+
     def terms(self, occupied: Floats, flows: Floats, ordinary: bool = False) -> Floats:
         """The `ordinary` log-rank test has one risk set, whatever the state."""
-        graph = self.graph._replace(state=np.zeros_like(self.graph.state)) if ordinary else self.graph
-        weights, d = weight_table(self.test.model, self.test.weights), len(self.test.model.endpoints)
+        graph, weights, d = self._for_terms(ordinary)
         return expected_terms(graph, flows, occupied, self.middles, weights, d)
+
+    def terms_of(
+        self, future: Floats, ordinary: bool = False, past: tuple[Floats, Floats] | None = None
+    ) -> Floats:
+        """`terms` with the assumed flows, which are never held whole. `past` adds observed stays and moves."""
+        (graph, weights, d), middles, df = self._for_terms(ordinary), self.middles, self.test.df
+        terms, survival = np.empty((len(future), df + df**2 + d)), np.ones(len(weights.kind))
+        for cells, flows in self.flows_in_runs(future):
+            occupied = future[cells]
+            if past:
+                occupied, flows = past[0][cells] + occupied, past[1][cells] + flows
+            terms[cells] = further_terms(graph, flows, occupied, middles[cells], weights, d, survival)
+        return terms
+
+    @property
+    def steps_of_terms(self) -> float:
+        arms, model, graph = len(self.shares), self.test.model, self.graph
+        d = len(model.endpoints)
+        in_a_cell = len(graph.state) * d * d * arms / 2 + len(graph.edge_from) * (arms + 2 * d)
+        return len(self.hazards) * (in_a_cell + len(model.states) * (50 + self.test.df**2))
+
+    def _for_terms(self, ordinary: bool) -> tuple[Graph, WeightTable, int]:
+        spend(self.steps_of_terms)
+        graph = self.graph._replace(state=np.zeros_like(self.graph.state)) if ordinary else self.graph
+        return graph, weight_table(self.test.model, self.test.weights), len(self.test.model.endpoints)
+
+    @cached_property
+    def _steps_to_occupy(self) -> float:
+        """The series takes more steps, and each more orders, as the hazard over a cell grows."""
+        sources = self.graph.transition_source
+        leaving = self.hazards @ (sources[:, None] == np.unique(sources)).astype(float)
+        total = np.minimum(leaving.sum(axis=2), 2 * leaving.max(axis=2))
+        steps = total // 2 + 1
+        orders = steps * (3 + 11 * np.sqrt(total / steps))
+        return float(orders.sum()) * 2.5 * (len(self.graph.edge_from) + len(self.graph.state))
 
 
 def make_grid(
@@ -106,6 +160,9 @@ def make_grid(
     breaks = [at for piece in pieces for at in piece.breaks if at < horizon]
     grading = np.clip(1.5 / min(hazard.shape for hazard in assumptions.hazards), 2, 6)
     nodes = np.union1d(horizon * np.linspace(0, 1, cells + 1) ** grading, breaks)
+    arms = len(assumptions.allocation)
+    hold(len(nodes) * (arms * (len(graph.state) + 2 * len(assumptions.hazards)) + test.df**2))
+    spend(len(nodes) * sum(10 * arms + 5 * len(hazard.rates) + 30 for hazard in assumptions.hazards))
     hazards = np.diff(assumptions.cumulative(nodes), axis=0)
     tame(graph, hazards)
     retained = np.exp(-assumptions.dropout_rate * np.diff(nodes) / 2)
@@ -144,16 +201,22 @@ class PlannedOutlook:
 
         Source: Danzer et al. (see `stagewise.stats`).
         """
-        horizon = horizon_for(max(times))
+        return Moments.from_terms(_summed(*self._table(max(times)), accrual, times), self.test)
+
+    def events(self, accrual: Accrual, time: float, endpoint: int) -> float:
+        """One figure of `expected`, for a search that asks often."""
+        nodes, terms = self._table(time)
+        column = np.ascontiguousarray(terms[:, [endpoint - len(self.test.model.endpoints)]])
+        return float(_summed(nodes, column, accrual, [time])[0, 0])
+
+    def _table(self, time: float) -> tuple[Floats, Floats]:
+        horizon = horizon_for(time)
         if horizon not in self._tables:
+            while sum(terms.size for _, terms in self._tables.values()) > _VALUES_KEPT:
+                del self._tables[next(iter(self._tables))]
             grid = make_grid(self.test, self.assumptions, horizon, CELLS)
-            occupied = grid.occupy(grid.starting())
-            self._tables[horizon] = grid.nodes, grid.terms(occupied, grid.flows(occupied), self.ordinary)
-        nodes, terms = self._tables[horizon]
-        totals = np.empty((len(times), terms.shape[1]))
-        for time, total in zip(times, totals, strict=True):
-            sum_terms(terms, nodes, accrual.curve[0], accrual.changes, float(time), total)
-        return Moments.from_terms(totals, self.test)
+            self._tables[horizon] = grid.nodes, grid.terms_of(grid.occupy(grid.starting()), self.ordinary)
+        return self._tables[horizon]
 
     def patients(self, accrual: Accrual, times: Sequence[float]) -> Floats:
         return accrual.entered(times)
@@ -165,6 +228,14 @@ class PlannedOutlook:
 
     def as_at(self, time: float) -> "PlannedOutlook":
         return self
+
+
+def _summed(nodes: Floats, terms: Floats, accrual: Accrual, times: Sequence[float]) -> Floats:
+    spend(len(times) * (30_000 + len(terms) * (terms.shape[1] + 2 * len(accrual.changes))))
+    totals = np.empty((len(times), terms.shape[1]))
+    for time, total in zip(times, totals, strict=True):
+        sum_terms(terms, nodes, accrual.curve[0], accrual.changes, float(time), total)
+    return totals
 
 
 def look_times(outlook: Outlook, plan: Plan, done: int = 0, after: float = 0.0) -> list[float]:
@@ -196,6 +267,8 @@ def look_time(outlook: Outlook, accrual: Accrual, look: Look, pointer: str) -> f
 
 def _time_of_events(outlook: Outlook, accrual: Accrual, endpoint: int, count: int, pointer: str) -> float:
     def events(time: float) -> float:
+        if isinstance(outlook, PlannedOutlook):
+            return outlook.events(accrual, time, endpoint)
         return float(outlook.expected(accrual, [time]).events[0, endpoint])
 
     for late in horizon_for(accrual.duration) * 2.0 ** np.array([0, 1, 2, 3, 5, 8, 12]):

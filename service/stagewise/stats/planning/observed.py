@@ -20,11 +20,13 @@ from stagewise.stats.planning.schedule import Accrual
 from stagewise.stats.score import LogRank
 from stagewise.stats.stays import (
     ARM,
+    CENSORED,
     IS_FIRST,
     NEXT_STATE,
     Stays,
     count_events,
 )
+from stagewise.work import hold, spend
 
 _CELLS = 600
 # Patients who entered at about the same time are followed as one group; fewer groups in a huge model.
@@ -115,19 +117,18 @@ class ObservedOutlook:
         if time <= self.time:
             return tables.past_terms
         grid = tables.grid
+        spend(2 * tables.group_future.size)
         followed = np.clip((time - tables.group_entry[:, None] - grid.nodes[:-1]) / np.diff(grid.nodes), 0, 1)
         new_patients = self._new_patients(accrual, time - grid.middles)[:, None, None]
         future = np.einsum("gm,gmac->mac", followed, tables.group_future) + new_patients * tables.new_patient
-        return np.asarray(
-            grid.terms(tables.past + future, tables.past_flows + grid.flows(future), self.ordinary).sum(
-                axis=0
-            )
-        )
+        return np.asarray(grid.terms_of(future, self.ordinary, (tables.past, tables.past_flows)).sum(axis=0))
 
     def _tabulate(self, horizon: float) -> _Tables:
         graph, stay_class, last_class = self._classes
         h, stays = self.histories, self._stays
         grid = make_grid(self.test, self.assumptions, horizon, _CELLS, graph)
+        hold(grid.hazards[..., 0].size * (len(graph.edge_from) + 10 * len(graph.state)))
+        spend(300 * len(stays.rows))
         # New patients start in each state as often as those so far did.
         starts = np.bincount(stay_class[stays.rows[:, IS_FIRST] == 1], minlength=len(graph.state))
         new_patient = grid.occupy(grid.starting(starts / len(h) if len(h) else None))
@@ -158,8 +159,12 @@ def _observed(grid: Grid, stays: Stays, classes: Ints, shape: tuple[int, ...]) -
     at_risk[at_risk < 1e-9] = 0
     graph, flows = grid.graph, np.zeros((*shape[:2], len(grid.graph.edge_from)))
     cell = np.clip(np.searchsorted(grid.nodes, stays.stop) - 1, 0, shape[0] - 1)
-    for edge, (held, target) in enumerate(zip(graph.edge_from, graph.state[graph.edge_to], strict=True)):
-        moved = (classes == held) & (stays.rows[:, NEXT_STATE] == target)
-        np.add.at(flows, (cell[moved], stays.rows[moved, ARM], edge), 1.0)
-        at_risk[:, :, held] += 1e-9 * flows[:, :, edge]  # Whoever moves was at risk, even at time 0.
+    targets = stays.rows[:, NEXT_STATE]
+    edge_of = np.full((len(graph.state), max(graph.state.max(), targets.max(initial=0)) + 1), -1)
+    edge_of[graph.edge_from, graph.state[graph.edge_to]] = np.arange(len(graph.edge_from))
+    edges = np.where(targets == CENSORED, -1, edge_of[classes, targets])
+    moved = edges >= 0
+    np.add.at(flows, (cell[moved], stays.rows[moved, ARM], edges[moved]), 1.0)
+    # Whoever moves was at risk, even at time 0.
+    np.add.at(at_risk, (cell[moved], stays.rows[moved, ARM], classes[moved]), 1e-9)
     return at_risk, flows

@@ -16,7 +16,11 @@ from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.crossing import Stopping, stopping_probabilities
 from stagewise.stats.sequential.decisions import running_after, settled
 from stagewise.stats.stage_tests.base import Increment, StageTest
+from stagewise.stats.stage_tests.benefit import Simes
 from stagewise.stats.stage_warnings import small_trial_warnings, sparse_warnings
+from stagewise.work import spend
+
+_STEPS_OF_A_STAGE, _STEPS_OF_SIMES = 1_500_000, 25_000_000
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,15 @@ class Projection:
 
 def stopping_at(bounds: Bounds, log_p: Sequence[float], test: StageTest, drift: Increment) -> Stopping:
     """`drift` holds the stages to come. Every futility bound among them is taken to be obeyed, binding or not."""
+    spend(len(drift.score) * (_STEPS_OF_A_STAGE + _STEPS_OF_SIMES * _is_many(test)))
     laws = [test.law(drift.at(stage)) for stage in range(len(drift.score))]
     running = running_after(bounds, log_p)
     return stopping_probabilities(bounds.combination, bounds.upper, bounds.futility, laws, running)
+
+
+def _is_many(test: StageTest) -> bool:
+    """Simes's law has a closed form up to two endpoints."""
+    return isinstance(test, Simes) and len(test.components) > 2
 
 
 def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Interim()) -> Projection:

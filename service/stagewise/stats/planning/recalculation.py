@@ -17,6 +17,7 @@ from stagewise.stats.planning.schedule import Accrual, AfterAccrual, AtEvents, A
 from stagewise.stats.sequential.boundaries import Bounds
 from stagewise.stats.sequential.decisions import decide, settled
 from stagewise.terms import Extend, Zone
+from stagewise.work import foreseeing
 
 ZONES: tuple[Zone, ...] = ("favourable", "promising", "capped", "unfavourable")
 FAVOURABLE, PROMISING, CAPPED, UNFAVOURABLE = range(4)
@@ -164,6 +165,9 @@ def recalculate(
         )
 
     tried = np.unique(np.linspace(rule.min_extension, rule.max_extension, _CURVE_POINTS))
+    projected(tried[-1])  # It makes the tables, so that the next point shows what each costs.
+    with foreseeing(max(len(tried) - 1, 1)):
+        projected(tried[max(len(tried) - 2, 0)])
     powers = np.array([projected(extension).power for extension in tried])
     zone, reaching = rule.zones(powers[:1], powers[-1:]), 0.0
     if zone[0] == PROMISING:

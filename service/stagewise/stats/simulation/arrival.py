@@ -12,6 +12,7 @@ from stagewise.stats.model import Model, reachable_states, returning_state
 from stagewise.stats.number_checks import check_position, check_positive
 from stagewise.stats.planning.graph import Graph
 from stagewise.stats.planning.hazards import Assumptions
+from stagewise.work import hold, spend
 
 LARGEST_LOG_FACTOR = 200.0  # Beyond it a move is at once or never, and the factor could overflow.
 _CELLS = 1024
@@ -53,6 +54,10 @@ def arrival_flows(
     model: Model, graph: Graph, truth: Assumptions, log_ratio: Floats, horizon: float, restarts: bool
 ) -> Floats:
     """One patient's moves by cell, arm and edge. Those who come to a class in one cell do so at its middle."""
+    values = _CELLS * len(truth.allocation) * len(graph.edge_from)
+    hold(values)
+    pieces = np.array([len(hazard.rates) for hazard in truth.hazards])[graph.edge_transition]
+    spend(_CELLS * (15 * values + float((30_000 + 2 * _CELLS * pieces).sum())))
     nodes = np.linspace(0, horizon, _CELLS + 1)
     flows = np.zeros((_CELLS, len(truth.allocation), len(graph.edge_from)))
     # With no returns, a state that leads to another also leads to more states than that one does.

@@ -16,6 +16,18 @@ from stagewise.stats.simulation.trials import run_batch
 
 # About half a second: long against the engine's bookkeeping, and little to lose in a crash.
 _EFFORT_OF_A_CHUNK = 12_000_000
+_EFFORT_OF_A_LOOK, _STEPS_OF_AN_EFFORT, _STEPS_OF_AN_EDGE = 3000, 40, 20
+
+
+def _effort(setup: Setup) -> float:
+    """The cost of one trial. `Setup.effort` fixes what a seed gives, so its guess for a rule is corrected here."""
+    if (adapter := setup.adapter) is None:
+        return setup.effort
+    looks, grid = len(adapter.looks), adapter.grid
+    # Each trial tabulates its own outlook, which in a large model outweighs the rest.
+    series = grid.hazards[..., 0].size * len(grid.graph.edge_from) * _STEPS_OF_AN_EDGE
+    tables = (series + grid.steps_of_terms) * (2 if adapter.aim else 1) / _STEPS_OF_AN_EFFORT
+    return setup.effort - (100_000 - _EFFORT_OF_A_LOOK) * looks * (looks > 1) + tables
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,7 @@ class Simulation:
     setup: Setup
     runs: int
     seed: int
+    chunked_as_released: bool = False  # Release 0.1.0 went by `Setup.effort`, and may have left chunks.
 
     @property
     def batches(self) -> int:
@@ -31,7 +44,8 @@ class Simulation:
     @property
     def chunks(self) -> int:
         """Even where there are several, so that they share out over the commonest counts of cores."""
-        wanted = self.runs * self.setup.effort / _EFFORT_OF_A_CHUNK
+        effort = self.setup.effort if self.chunked_as_released else _effort(self.setup)
+        wanted = self.runs * effort / _EFFORT_OF_A_CHUNK
         return min(2 * round(wanted / 2) or 1, self.batches)
 
     def run_chunk(self, chunk: int, check: Callable[[], None] = lambda: None) -> Tally:

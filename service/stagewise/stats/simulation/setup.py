@@ -183,5 +183,6 @@ def _stage_for_rule(plan: Plan, times: list[float], rule: Rule, given: int | Non
 
 def _stays_of_a_patient(design: Design, truth: Assumptions, horizon: float) -> float:
     grid = make_grid(design.test, truth, horizon, 200)
-    graph, flows = grid.graph, grid.flows(grid.occupy(grid.starting()))
-    return 1 + float(flows[:, :, np.isin(graph.edge_to, graph.edge_from)].sum())
+    going_on = np.isin(grid.graph.edge_to, grid.graph.edge_from)
+    runs = grid.flows_in_runs(grid.occupy(grid.starting()))
+    return 1 + sum(float(flows[:, :, going_on].sum()) for _, flows in runs)

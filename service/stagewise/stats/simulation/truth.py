@@ -17,6 +17,7 @@ from stagewise.stats.planning.moments import CELLS, PlannedOutlook, look_times, 
 from stagewise.stats.planning.schedule import Plan
 from stagewise.stats.score import LogRank
 from stagewise.stats.simulation.arrival import arrival_flows
+from stagewise.work import hold, spend
 
 _SAME_CURVE, _SAME_RATIO = 1e-4, 1e-3
 _RESTART_CELLS, _MOST_MOVES = 8192, 2000
@@ -131,7 +132,8 @@ def _from_entry(test: LogRank, truth: Assumptions, horizon: float) -> Floats:
     """The cumulative hazard of each endpoint's first event, by time, arm and endpoint."""
     grid = make_grid(replace(test, hits="first"), replace(truth, dropout_rate=0.0), horizon, CELLS)
     occupied = grid.occupy(grid.starting())
-    events = grid.flows(occupied) @ _members(grid.graph.edge_hit, test)
+    hits = _members(grid.graph.edge_hit, test)
+    events = np.concatenate([flows @ hits for _, flows in grid.flows_in_runs(occupied)])
     return np.cumsum(events / np.maximum(occupied @ _members(grid.graph.risk, test), 1e-300), axis=0)
 
 
@@ -147,7 +149,9 @@ def _from_flows(test: LogRank, graph: Graph, flows: Floats) -> Floats:
 
 def _renewed_flows(graph: Graph, truth: Assumptions, horizon: float) -> Floats:
     """One patient's moves by cell, arm and edge: each move is the one before, convolved with the stay between."""
-    cells = _RESTART_CELLS
+    cells, edges = _RESTART_CELLS, len(graph.edge_from)
+    values = cells * len(truth.allocation) * edges
+    hold(8 * values)  # The transforms are complex, and twice as long.
     hazards = np.diff(truth.cumulative(np.linspace(0, horizon, cells + 1)), axis=0)[
         ..., graph.edge_transition
     ]
@@ -157,6 +161,7 @@ def _renewed_flows(graph: Graph, truth: Assumptions, horizon: float) -> Floats:
     later = (exits + np.concatenate([np.zeros_like(exits[:1]), exits[:-1]])) / 2
     flows = wave = exits * (graph.edge_from == 0)
     for _ in range(_MOST_MOVES):
+        spend(values * (100 + edges / 4))
         arriving = wave @ (graph.edge_to[:, None] == graph.edge_from)
         if arriving.sum() < 1e-9:
             break
