@@ -97,3 +97,11 @@ def test_a_name_that_the_terminal_cannot_encode_is_escaped(tmp_path, monkeypatch
     result = run(*command)
     assert result.returncode == 0, result.stderr
     assert json.dumps(name)[1:-1] in result.stdout
+
+
+def test_a_report_is_written_for_a_file_whose_name_is_not_in_the_locales_encoding(tmp_path):
+    file, report = tmp_path / os.fsdecode(b"donn\xe9es.csv"), tmp_path / "report.html"
+    file.write_bytes((ROOT / "examples/adtte.csv").read_bytes())
+    result = run("analyze", ROOT / "examples/design.json", file, "--cutoff", "2022-07-03", "--report", report)
+    assert result.returncode == 0, result.stderr
+    assert "Analysis of donn\ufffdes.csv" in report.read_text(encoding="utf-8")

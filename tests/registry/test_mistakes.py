@@ -173,3 +173,32 @@ def test_the_job_leaves_a_voided_stage_to_the_statistician_and_only_the_unblinde
         opened = service.sponsor.get(f"{trial}/stages/2/open-report").text
         assert FINAL in opened
         assert "mistyped" not in opened + json.dumps([status, receiver.messages])
+
+
+def test_a_voided_stage_is_said_to_be_so_and_its_idempotency_key_does_not_record_it_again(quick):
+    trial = quick.trial(DESIGN, illness_death())
+
+    def record(key):
+        request = {"number": 1, "cutoff": 17}
+        return quick.statistician.post(f"{trial}/stages", json=request, headers={"Idempotency-Key": key})
+
+    ok(record("first"), 201)
+    ok(void(quick, trial, 1))
+    assert record("first").headers["Idempotent-Replayed"] == "true"
+    for answer in (
+        quick.committee.get(f"{trial}/stages/1/report"),
+        quick.sponsor.get(f"{trial}/stages/1/open-report"),
+        void(quick, trial, 1, "Once more"),
+    ):
+        refused(answer, 404, "stage-not-found")
+        assert answer.json()["detail"] == "Stage 1 was voided, and has not been recorded again."
+    assert "voided" not in quick.committee.get(f"{trial}/stages/2").text
+    ok(record("second"), 201)
+    ok(quick.committee.get(f"{trial}/stages/1"))
+
+
+def test_a_body_that_was_cut_short_is_refused_with_the_place(quick):
+    headers = {"Content-Type": "application/json"}
+    answer = quick.statistician.post("/v1/trials", content='{"name": "Lu', headers=headers)
+    refused(answer, 422)
+    assert answer.json()["detail"] == "This is not JSON: Unterminated string starting at line 1, column 10."

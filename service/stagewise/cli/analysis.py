@@ -99,7 +99,9 @@ def analyze(
             from stagewise.schemas.trials import Protocol
 
             fields = {name: trial[name] for name in Protocol.model_fields if name in trial}
-            whole = parse(Protocol, {"name": f"Analysis of {file.name[:150]}"} | fields)
+            # The bytes of a file's name need not be text in the locale's encoding.
+            title = file.name.encode(errors="surrogateescape").decode(errors="replace")
+            whole = parse(Protocol, {"name": f"Analysis of {title[:150]}"} | fields)
             content = file_report(
                 Progress(whole, checked, cohort, stages, changed_after), found.report, limits
             )

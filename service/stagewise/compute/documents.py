@@ -18,7 +18,7 @@ def not_json(fault: tuple[str, int, int] | None = None) -> InvalidInput:
     if fault is None:
         return invalid("", "This is not JSON in UTF-8, or it is nested too deeply.")
     message, line, column = fault
-    return invalid("", f"This is not JSON: {message} at line {line}, column {column}.")
+    return invalid("", f"This is not JSON: {message.removesuffix(' at')} at line {line}, column {column}.")
 
 
 def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

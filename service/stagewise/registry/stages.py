@@ -19,7 +19,7 @@ from stagewise.registry.audit import Row, signature
 from stagewise.registry.paging import page_of, read_cursor
 from stagewise.registry.plans import check_running, plan_changed_after, plan_in_force
 from stagewise.registry.prepared import Commit
-from stagewise.registry.recordings import recordings, standing_rows
+from stagewise.registry.recordings import recordings, standing_rows, was_voided
 from stagewise.registry.stage_rules import compute_stage, events_before
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
 from stagewise.registry.tables import AuditRow, StageRow, now
@@ -48,14 +48,16 @@ def recorded_stages(trial: OpenTrial) -> list[RecordedStage]:
     return [view_stage(row, entry) for row, entry in standing_rows(trial)]
 
 
-def stage_not_found(number: int, recorded: int) -> NotFound:
+def stage_not_found(trial: OpenTrial, number: int, recorded: int) -> NotFound:
+    if was_voided(trial, number):
+        return NotFound("stage-not-found", f"Stage {number} was voided, and has not been recorded again.")
     return NotFound("stage-not-found", f"Stage {number} is not recorded; {recorded} stage(s) are.")
 
 
 def stages_up_to(trial: OpenTrial, number: int) -> list[RecordedStage]:
     stages = recorded_stages(trial)
     if not 1 <= number <= len(stages):
-        raise stage_not_found(number, len(stages))
+        raise stage_not_found(trial, number, len(stages))
     return stages[:number]
 
 

@@ -30,7 +30,7 @@ def void_stage(trial: OpenTrial, number: int, reason: str) -> VoidedStage:
             if (void.number, void.reason) == (number, reason):
                 trial.log("voids.read")
                 return void
-        raise stage_not_found(number, len(standing))
+        raise stage_not_found(trial, number, len(standing))
     if number < len(standing):
         raise Conflict(
             "not-the-last-stage", f"Only the last stage can be voided, and that is stage {len(standing)}."
