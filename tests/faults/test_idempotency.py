@@ -35,7 +35,11 @@ def test_every_post_that_stores_replays_its_first_answer(database_url):
             # Conditional power stores nothing but the note that it was read.
             assert row_counts(service) == stored or path.endswith("{trial_id}/conditional-power"), path
             replayed += "idempotent-replayed" in second.headers
-        assert replayed == 13
+        assert (
+            replayed
+            == sum("Idempotency-Key" in str(found.get("parameters")) for *_, found in operations())
+            >= 14
+        )
         with service.database.reading() as session:
             assert not any(
                 "sw_" in answer or "whsec_" in answer for answer in session.scalars(select(AnswerRow.answer))

@@ -7,7 +7,7 @@ import pytest
 from stagewise.registry import prepared, stages
 from tests.support.patients import DESIGN, illness_death, patient
 from tests.support.scenarios import plan
-from tests.support.service import ok
+from tests.support.service import Service, ok
 
 
 @pytest.fixture
@@ -54,8 +54,9 @@ def test_a_read_meanwhile_is_no_change(service, meanwhile):
     assert computed == [150]
 
 
-def test_a_stage_that_another_caller_recorded_meanwhile_is_a_repeat(service, meanwhile):
+def test_a_stage_that_another_replica_recorded_meanwhile_is_a_repeat(service, database_url, meanwhile):
     trial = service.trial(DESIGN, illness_death())
-    meanwhile(lambda: service.stage(trial, 1, 18))
-    ok(service.stage(trial, 1, 18), 200)
+    with Service(database_url) as replica:
+        meanwhile(lambda: replica.stage(trial, 1, 18))
+        ok(service.stage(trial, 1, 18), 200)
     assert service.status(trial)["stages_recorded"] == 1

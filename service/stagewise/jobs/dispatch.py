@@ -12,7 +12,8 @@ from stagewise.registry.tables import now
 # A trial in which nothing has changed is looked at again this often, in case its look has failed.
 _RECHECK = timedelta(hours=1)
 # What the engine did before this process began proves nothing: the registry may have been restored since.
-_BEGUN = now()
+# On SQLite the engine stamps its work in whole seconds.
+_BEGUN = now().replace(microsecond=0)
 
 
 def dispatch_looks() -> None:
