@@ -52,7 +52,7 @@ def measure(count):
     seconds, peak = time.process_time() - start, megabytes("VmHWM") - idle
     digest = hashlib.sha256()
     for patient in patients:
-        digest.update(patient.model_dump_json().encode())
+        digest.update(patient.model_dump_json(exclude_none=True).encode())
     return {"seconds": seconds, "peak": peak, "digest": digest.hexdigest(), "source": stats.__file__}
 
 

@@ -47,7 +47,9 @@ def serving(postgresql, source=None):
             admin.execute(f"CREATE DATABASE {name} ENCODING 'UTF8' TEMPLATE template0")
             stack.callback(admin.execute, f"DROP DATABASE {name} WITH (FORCE)")
             url = make_url(postgresql).set(database=name).render_as_string(hide_password=False)
-        prefix = ("env", f"PYTHONPATH={source.resolve() / 'service'}") if source else ()
+        prefix = ("env", f"PYTHONPATH={source.resolve() / 'service'}:{folder}") if source else ()
+        if source and "uvloop" not in (source / "pyproject.toml").read_text():
+            (folder / "uvloop.py").write_text("raise ImportError")  # It runs as it would be installed.
         server = Server(folder, command=(*prefix, *STAGEWISE, "serve", "--port", "0"), database_url=url)
         stack.callback(server.kill)
         server.database_url = url

@@ -58,7 +58,9 @@ async def read_body(request: Request, media_type: str, limits: Limits, model: An
         raise UnsupportedMedia("unsupported-encoding", "Compressed bodies are not taken. Send it unpacked.")
     if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
         raise UnsupportedMedia("unsupported-media-type", f"Send the body with 'Content-Type: {media_type}'.")
-    if media_type == "application/json":
+    if media_type == "application/json" and len(read.content) <= _SMALL_BYTES:
+        read.document = _document(read.content, limits, None)  # Quicker than handing it to a thread.
+    elif media_type == "application/json":
         read.document = await run_in_threadpool(_document, read.content, limits, model)
     return read
 
@@ -67,7 +69,7 @@ def _document(content: bytes, limits: Limits, model: Any) -> Any:
     _check_objects(content, limits.max_body_objects)
     document = read_json(content)
     _check_counts(document, limits)
-    return validated(model, document) if is_model(model) and len(content) > _SMALL_BYTES else document
+    return validated(model, document) if is_model(model) else document
 
 
 def _check_objects(content: bytes, most: int) -> None:

@@ -211,12 +211,18 @@ def _time_faults(patient: Patient, calendar: Calendar) -> list[tuple[str, str]]:
             continue
         if isinstance(moment, date) != dated:
             message = _usage(calendar)
-        elif _since_entry(entry, moment) < 0:
+        elif _is_before_entry(entry, moment):
             message = f"{moment} is before the patient's entry. Correct one of the two."
         else:
             continue
         faults.append((f"/{name}" if position is None else f"/transitions/{position}/{name}", message))
     return faults
+
+
+def _is_before_entry(entry: date | float | None, moment: date | float) -> bool:
+    if isinstance(moment, date):
+        return isinstance(entry, date) and moment < entry
+    return moment < 0 and tick(moment) < 0  # Rounding is slow, and seldom needed.
 
 
 def _since_entry(entry: date | float | None, moment: date | float | None) -> float:

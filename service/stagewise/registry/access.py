@@ -31,10 +31,13 @@ _PROTOCOL = (
 )
 
 
+# Both are keyed by the protocol's text, so an amendment, on any replica, is never answered with the old design.
+_protocol_of = lru_cache(maxsize=32)(Protocol.model_validate_json)
+
+
 @lru_cache(maxsize=32)
 def _design_of(protocol: str) -> stats.Design:
-    """Keyed by the protocol's text, so an amendment, on any replica, is never answered with the old design."""
-    return to_design(Protocol.model_validate_json(protocol).design, UNLIMITED)
+    return to_design(_protocol_of(protocol).design, UNLIMITED)
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class OpenTrial:
 
     @cached_property
     def protocol(self) -> Protocol:
-        return Protocol.model_validate_json(self.protocol_row.content)
+        return _protocol_of(self.protocol_row.content)
 
     @cached_property
     def design(self) -> stats.Design:

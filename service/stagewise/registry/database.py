@@ -106,7 +106,7 @@ def lock_number(name: str) -> int:
 def lock(session: Session, name: str) -> None:
     """Wait for other writers of `name` until this transaction ends. SQLite has one writer anyway."""
     if session.get_bind().dialect.name == "postgresql":
-        session.execute(select(func.pg_advisory_xact_lock(lock_number(name))))
+        session.connection().exec_driver_sql("SELECT pg_advisory_xact_lock(%s)", (lock_number(name),))
 
 
 def try_lock(session: Session, name: str) -> bool:

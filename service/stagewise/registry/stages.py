@@ -10,6 +10,7 @@ import numpy as np
 
 from stagewise import __version__, stats
 from stagewise.compute.cautions import cautions, some
+from stagewise.compute.garbage import collector_paused
 from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan_change import Change, change_before
@@ -250,6 +251,7 @@ def _check_sparse(warnings: Sequence[Caution], request: StageRequest) -> None:
             raise Conflict("too-few-events", f"{warning.message} {advice}")
 
 
+@collector_paused()
 def _snapshot(trial: OpenTrial, before: int | None = None) -> Snapshot:
     stored = stored_patients(trial, before=before)
     return Snapshot(stored, cohort_of(trial, present(stored)))

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import compress
 
 from stagewise.compute.patients import Cohort, to_cohort
@@ -13,6 +14,8 @@ from stagewise.registry.latest import Version, count_strata, latest_versions
 from stagewise.registry.tables import AllocationRow, PatientRow
 from stagewise.schemas.patients import Patient
 from stagewise.settings import UNLIMITED
+
+_as_json = lru_cache(maxsize=64)(json.dumps)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +32,7 @@ class Stored:
     def patient(self) -> Patient:
         # The arm joins the text as its last field, since copying the model costs as much as parsing it.
         fields = (self.content or "").rstrip().removesuffix("}")
-        return Patient.model_validate_json(f'{fields},"arm":{json.dumps(self.arm)}}}')
+        return Patient.model_validate_json(f'{fields},"arm":{_as_json(self.arm)}}}')
 
 
 @dataclass(frozen=True)

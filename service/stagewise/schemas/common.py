@@ -50,6 +50,8 @@ def _text(value: str) -> str:
 
 
 def _name(value: str) -> str:
+    if value.isprintable() and value == value.strip() != "":  # Nearly every name, and a trial has many.
+        return value
     if _text(value) != value.strip() or "\n" in value or "\r" in value:
         raise ValueError("Must be one line, with no space at either end")
     return value
