@@ -7,6 +7,7 @@ from fastapi.responses import StreamingResponse
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import guarded_router, operation
+from stagewise.api.pages import saved_as
 from stagewise.api.parameters import PAGE, Cursor, Limit, TrialId
 from stagewise.registry import audit
 from stagewise.registry.export import export_trial, write_export
@@ -47,5 +48,5 @@ def verify_trial(
 def export(trial_id: TrialId, call: Called) -> StreamingResponse:
     """The whole trial, arms and results included, for an archive. `stagewise verify FILE` checks it offline."""
     with call.read_unblinded(trial_id, "export.read") as trial:
-        taken = export_trial(trial)
-    return StreamingResponse(write_export(taken), media_type="application/json")
+        taken, headers = export_trial(trial), saved_as(f"{trial.protocol.name} export", "json")
+    return StreamingResponse(write_export(taken), media_type="application/json", headers=headers)

@@ -38,7 +38,8 @@ def read_report(trial_id: TrialId, number: StageNumber, call: Called, request: R
 
     with call.read_unblinded(trial_id, "report.read", number=number) as trial:
         report = content.stage_report(trial, number)
-    return page_response(request, closed_page(report), f"closed-report-stage-{number}")
+    name = f"{report.progress.protocol.name} closed report stage {number}"
+    return page_response(request, closed_page(report), name)
 
 
 @router.get("/open-report", response_class=HTMLResponse, **operation(STATUS_READERS, lane="heavy"))
@@ -49,4 +50,4 @@ def read_open_report(trial_id: TrialId, number: StageNumber, call: Called, reque
 
     with call.read(trial_id) as trial:
         report = content.open_report(trial, number)
-    return page_response(request, open_page(report), f"open-report-stage-{number}")
+    return page_response(request, open_page(report), f"{report.protocol.name} open report stage {number}")

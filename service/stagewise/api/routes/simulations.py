@@ -67,7 +67,8 @@ def read_design_report(simulation_id: SimulationId, call: Called, request: Reque
         asked, result = simulations.finished(
             simulations.own_simulation(session, call.caller.author.id, simulation_id)
         )
-    return page_response(request, design_page(design_report(asked, result, simulation_id)), "design-report")
+    page = design_page(design_report(asked, result, simulation_id))
+    return page_response(request, page, f"design report {simulation_id}")
 
 
 @router.get(
