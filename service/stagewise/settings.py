@@ -44,6 +44,8 @@ class Settings(Limits):
     worker_timeout_seconds: float = Field(15, ge=1)
     max_heavy_requests: int = Field(3, ge=1, le=12)
     max_wait_seconds: float = Field(120, gt=0)
+    session_idle_minutes: float = Field(30, gt=0, le=525_600)
+    session_max_hours: float = Field(12, gt=0, le=8760)
     root_path: str = ""
     cors_origins: str = ""
 

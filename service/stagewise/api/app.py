@@ -27,12 +27,15 @@ from stagewise.api.routes import (
     webhooks,
 )
 from stagewise.api.turns import Turns
+from stagewise.pages import app as pages
 from stagewise.registry.database import Database
 from stagewise.settings import Settings
 
 DESCRIPTION = """
 Plans and runs confirmatory adaptive trials with several time-to-event endpoints, by the multi-state log-rank
 test of Danzer, Faldum, Simon, Hero and Schmidt.
+
+Committee members, sponsors and statisticians can also work in [the pages](ui), which need only a browser.
 
 Press **Authorize** and paste a key. On a service started with `--demo`, every example works as it stands:
 the statistician's key serves for all but *Administration*.
@@ -93,6 +96,7 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
     app.include_router(health.guarded)
     install_problem_handlers(app)
     app.add_middleware(Observed)
+    pages.install(app)
     app.add_middleware(Prefixed, prefix=settings.root_path)
     if settings.cors_origins:
         # No credentials: a page sends its key as a header, and no other origin may use a browser's cookies.

@@ -1,9 +1,9 @@
-"""The gate before every /v1 operation: key, role and scope come first, and only then is the body read."""
+"""The gate before every operation and page: key, role and scope come first, and only then is the body read."""
 
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, Literal
 
-from fastapi import APIRouter, Request, Response, Security, params
+from fastapi import APIRouter, Request, Response, Security
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
@@ -67,6 +67,8 @@ def operation(
 
 
 class GuardedRoute(APIRoute):
+    """The pages replace the public methods, and share the rest."""
+
     def __init__(self, path: str, endpoint: Callable[..., Any], **options: Any) -> None:
         super().__init__(path, endpoint, **options)
         self.roles: list[Role] = options["openapi_extra"]["x-roles"]
@@ -79,7 +81,7 @@ class GuardedRoute(APIRoute):
         handle = super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
-            caller = request.state.caller = await _caller(request)
+            caller = request.state.caller = await self.identify(request)
             if caller.author.role not in self.roles:
                 needed = " or ".join(self.roles)
                 raise Forbidden(
@@ -87,9 +89,8 @@ class GuardedRoute(APIRoute):
                 )
             if "trial_id" in request.path_params and not caller.may_see(request.path_params["trial_id"]):
                 raise trial_not_found()
-            request.state.is_unblinded = set(self.roles) <= set(UNBLINDED)
-            self._check_query(request)
-            self._check_condition(request)
+            request.state.is_unblinded = self.is_unblinded(caller)
+            self.check_parameters(request)
             settings = request.app.state.settings
             async with request.app.state.turns.taken(self._demand(request)):
                 with limited(settings.max_work * 1e9, settings.max_table_values):
@@ -97,13 +98,10 @@ class GuardedRoute(APIRoute):
 
         async def answer(request: Request, caller: Caller) -> Response:
             if self.body_field:
-                info = self.body_field.field_info
-                media_type = "multipart/form-data" if isinstance(info, params.Form) else "application/json"
-                request = await read_body(request, media_type, request.app.state.settings, info.annotation)
-            once = None
-            if self.stores and "idempotency-key" in request.headers:
-                once = await run_in_threadpool(once_for, request, caller.author.id, await request.body())
-            request.state.once = once
+                info: Any = self.body_field.field_info
+                settings = request.app.state.settings
+                request = await read_body(request, info.media_type, settings, info.annotation)
+            once = request.state.once = await self.once(request, caller) if self.stores else None
             if once is None:
                 return await handle(request)
             try:
@@ -114,6 +112,22 @@ class GuardedRoute(APIRoute):
                 return replay.response
 
         return guarded
+
+    async def identify(self, request: Request) -> Caller:
+        return await _caller(request)
+
+    def is_unblinded(self, caller: Caller) -> bool:
+        """Whether the request is kept out of the logs, and may write to a trial's audit trail although it reads."""
+        return set(self.roles) <= set(UNBLINDED)
+
+    def check_parameters(self, request: Request) -> None:
+        self._check_query(request)
+        self._check_condition(request)
+
+    async def once(self, request: Request, caller: Caller) -> Once | None:
+        if "idempotency-key" not in request.headers:
+            return None
+        return await run_in_threadpool(once_for, request, caller.author.id, await request.body())
 
     def _demand(self, request: Request) -> Demand:
         state, lock = request.app.state, request.path_params.get("trial_id")

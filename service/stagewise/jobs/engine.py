@@ -22,6 +22,7 @@ from stagewise.jobs.context import (
 )
 from stagewise.registry.database import postgresql_engine
 from stagewise.registry.readiness import living_workers
+from stagewise.registry.sessions import forget_ended
 from stagewise.registry.tables import AnswerRow, WorkerRow, now, stamp
 
 
@@ -145,6 +146,7 @@ def forget_old_work() -> None:
     week_ago = now() - timedelta(days=7)
     with context.database.writing() as session:
         session.execute(delete(AnswerRow).where(AnswerRow.created_at < stamp(week_ago)))
+        forget_ended(session, context.settings)
     # In any state, since another version's never end. Work that is still wanted is handed over again.
     old = DBOS.list_workflows(
         end_time=week_ago.isoformat(),

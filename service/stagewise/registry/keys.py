@@ -6,15 +6,16 @@ import json
 import secrets
 import uuid
 from dataclasses import dataclass
+from typing import Any
 
-from sqlalchemy import bindparam, select
+from sqlalchemy import Row, bindparam, delete, select
 from sqlalchemy.orm import Session
 
 from stagewise.errors import NotFound, Unauthenticated, invalid
 from stagewise.registry import audit
 from stagewise.registry.database import lock
 from stagewise.registry.paging import oldest_first, page_by_age
-from stagewise.registry.tables import KeyRow, TrialRow, now, stamp
+from stagewise.registry.tables import KeyRow, SessionRow, TrialRow, now, stamp
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey
 from stagewise.schemas.trials import Author
@@ -35,6 +36,7 @@ class Caller:
 
 SYSTEM = Caller(audit.SYSTEM)
 _BY_SECRET = select(KeyRow.__table__).where(KeyRow.secret_hash == bindparam("hash"))
+_BY_ID = select(KeyRow.__table__).where(KeyRow.id == bindparam("id"))
 
 
 def api_secret(entropy: bytes | None = None) -> str:
@@ -46,7 +48,15 @@ def secret_hash(secret: str) -> str:
 
 
 def authenticate(session: Session, secret: str) -> Caller:
-    row = session.connection().execute(_BY_SECRET, {"hash": secret_hash(secret)}).first()
+    return _holder(session.connection().execute(_BY_SECRET, {"hash": secret_hash(secret)}).first())
+
+
+def caller_by_id(session: Session, caller_id: str) -> Caller:
+    """Who stands behind a browser's session now. It refuses as `authenticate` does."""
+    return _holder(session.connection().execute(_BY_ID, {"id": caller_id}).first())
+
+
+def _holder(row: Row[Any] | None) -> Caller:
     if row is None or row.revoked_at or (row.expires and row.expires <= stamp()):
         raise Unauthenticated("invalid-key", "The key is unknown, expired or revoked. Ask an admin for one.")
     scope = None if row.trials is None else frozenset(json.loads(row.trials))
@@ -63,6 +73,8 @@ def create_key(
         raise invalid("/expires", "This is in the past. Give a later time.")
     check_trials_exist(session, request.trials)
     lock(session, audit.SERVICE)
+    if key_id:  # Whoever signed in with the old secret is signed out.
+        session.execute(delete(SessionRow).where(SessionRow.caller_id == key_id))
     row = KeyRow(
         id=key_id or uuid.uuid4().hex,
         name=request.name,

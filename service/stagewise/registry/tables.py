@@ -45,6 +45,31 @@ class KeyRow(Base):
     revoked_at: Mapped[str | None]
 
 
+class SessionRow(Base):
+    """A signed-in browser. `caller_id` is that of the key or grant behind it, which alone gives it rights."""
+
+    __tablename__ = "browser_sessions"
+
+    secret_hash: Mapped[str] = mapped_column(primary_key=True)
+    caller_id: Mapped[str]
+    created_at: Mapped[str]
+    seen_at: Mapped[str]
+
+
+class UploadRow(Base):
+    """A file between its dry run and its import. It goes when its session does."""
+
+    __tablename__ = "uploads"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    session_hash: Mapped[str] = mapped_column(ForeignKey("browser_sessions.secret_hash", ondelete="CASCADE"))
+    trial_id: Mapped[str]
+    name: Mapped[str]
+    content: Mapped[bytes]
+    adsl_name: Mapped[str | None]
+    adsl: Mapped[bytes | None]
+
+
 class TrialRow(Base):
     """Working figures only, none of them evidence."""
 

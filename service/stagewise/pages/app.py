@@ -1,0 +1,35 @@
+"""The pages, put together."""
+
+from importlib import resources
+
+from fastapi import FastAPI, HTTPException, Request, Response
+
+from stagewise.pages import sign_in, trials
+from stagewise.pages.addresses import redirect
+from stagewise.pages.frame import Framed
+from stagewise.pages.gate import open_router
+
+router = open_router()
+
+_FILES = {"pages.css": "text/css", "icon.svg": "image/svg+xml"}
+
+
+@router.get("/")
+async def without_slash(request: Request) -> Response:
+    return redirect(request)
+
+
+@router.get("/static/{name}")
+def static_file(name: str) -> Response:
+    if name not in _FILES:
+        raise HTTPException(404)
+    return Response(
+        (resources.files("stagewise.pages") / "static" / name).read_bytes(), media_type=_FILES[name]
+    )
+
+
+def install(app: FastAPI) -> None:
+    """Call it after adding the middleware that answers an unexpected error, and before that of the prefix."""
+    for each in (router, sign_in.router, trials.router):
+        app.include_router(each)
+    app.add_middleware(Framed)

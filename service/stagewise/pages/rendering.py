@@ -1,0 +1,39 @@
+"""A template as a response."""
+
+import secrets
+from functools import cache, partial
+from typing import Any
+
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from stagewise import __version__
+from stagewise.api.prefix import public_path
+from stagewise.pages import words
+from stagewise.pages.addresses import address
+from stagewise.pages.cookies import form_token
+
+
+@cache
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("stagewise.pages"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.globals |= {"words": words, "version": __version__, "nonce": partial(secrets.token_hex, 16)}
+    return templates
+
+
+def render(request: Request, template: str, status: int = 200, /, **names: Any) -> HTMLResponse:
+    names |= {
+        "person": getattr(request.state, "caller", None),
+        "settings": request.app.state.settings,
+        "token": form_token(request),
+        "address": partial(address, request),
+        "api_docs": public_path(request, "/docs"),
+    }
+    return HTMLResponse(_templates().get_template(template).render(names), status)

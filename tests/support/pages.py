@@ -1,0 +1,36 @@
+"""The pages as a browser without scripts uses them: a cookie, links and forms."""
+
+import html
+import re
+
+
+def text_of(response):
+    """What a reader sees, on one line."""
+    page = re.sub(r"<(style|title)>.*?</\1>", "", response.text, flags=re.DOTALL)
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", page)).split())
+
+
+def form_of(response, action):
+    """The address and the hidden fields of the form whose address ends so."""
+    pattern = rf'<form [^>]*action="([^"]*{action})"[^>]*>(.*?)</form>'
+    found = re.search(pattern, response.text, re.DOTALL)
+    assert found, text_of(response)
+    hidden = re.findall(r'<input type="hidden" name="([^"]+)" value="([^"]*)">', found[2])
+    return found[1], {name: html.unescape(value) for name, value in hidden}
+
+
+def submit(browser, response, action, files=None, headers=None, **fields):
+    address, hidden = form_of(response, action)
+    return browser.post(address, data=hidden | fields, files=files, headers=headers, follow_redirects=True)
+
+
+def key_of(client):
+    return client.headers["authorization"].split()[1]
+
+
+def signed_in(service, client):
+    """A browser with the session of an API client's key, and no key of its own."""
+    browser = service.client()
+    home = submit(browser, browser.get("/ui/sign-in"), "/sign-in", key=key_of(client))
+    assert home.url.path == "/ui", text_of(home)
+    return browser
