@@ -16,7 +16,7 @@ HERE = Path(__file__).parent
 def wait_for_stage(edc, trial_id, number):
     while (status := edc.status(trial_id)).stages_recorded < number:
         time.sleep(0.5)
-    print(f"The EDC sees {status.patients} patients, events {status.events} and {number} stage(s) recorded.")
+    print(f"The EDC sees patients: {status.patients}, events: {status.events}, stages recorded: {number}.")
 
 
 def send_what_is_new(edc, randomiser, trial_id, file, known):

@@ -42,7 +42,7 @@ def under(rule, design=DESIGN):
 
 
 def warned(answer):
-    return {w["code"]: w["message"].rpartition("patient(s): ")[2] for w in answer["warnings"]}
+    return {w["code"]: re.split(r"\d patients?: ", w["message"])[-1] for w in answer["warnings"]}
 
 
 @pytest.mark.parametrize("rule", COUNTED)

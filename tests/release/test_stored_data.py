@@ -106,7 +106,8 @@ def test_under_the_old_rule_for_corrections_the_next_stage_is_the_releases(resto
     service, release = restored
     monkeypatch.setitem(stage_rules.RULES, 2, stage_rules.RULES[1])
     stage = ok(service.stage(release["trials"]["running"], 2, FINAL), 201)
-    assert changes(release["next"], stage, but=[("recorded_at",), ("software_version",)]) == {}
+    reworded = ("warnings", 2, "message")
+    assert changes(release["next"], stage, but=[("recorded_at",), ("software_version",), reworded]) == {}
 
 
 @pytest.mark.parametrize("name", ["finished", "running"])

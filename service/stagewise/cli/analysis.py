@@ -17,6 +17,7 @@ from stagewise.cli.common import (
     read_settings,
     write_text,
 )
+from stagewise.plurals import counted
 
 if TYPE_CHECKING:
     from stagewise.schemas.analysis import StageResult
@@ -144,17 +145,18 @@ def _print_reading(report: "FileReport") -> None:
     hidden = report.unknown_state
     typer.echo(f"Read as {report.format}, layout {report.layout}{how}")
     if report.adsl:
-        typer.echo(
-            f"Joined an ADSL of {report.adsl.subjects} subjects, for: {', '.join(report.adsl.columns) or 'nothing'}"
-        )
-    typer.echo(f"{report.rows_read} rows{left_out}. {report.patients} patients; events: {events}")
+        used = ", ".join(report.adsl.columns) or "nothing"
+        typer.echo(f"Joined an ADSL of {counted(report.adsl.subjects, 'subject')}, for: {used}")
+    typer.echo(
+        f"{counted(report.rows_read, 'row')}{left_out}. {counted(report.patients, 'patient')}; events: {events}"
+    )
     if report.first_date:
         typer.echo(f"Dates run from {report.first_date} to {report.last_date}")
     for reason, count in report.rows_overridden.items():
-        typer.echo(f"{count} row(s) overridden ({reason})")
+        typer.echo(f"{counted(count, 'row')} overridden ({reason})")
     typer.echo(
         f"{report.same_day_events} with same-day events; {hidden.patients} with an unknown state before their last "
-        f"contact, followed by {hidden.deaths} death(s)"
+        f"contact, followed by {counted(hidden.deaths, 'death')}"
     )
     print_warnings(report.warnings)
     typer.echo()
@@ -281,7 +283,7 @@ def _print_best_weights(size: "SampleSize", unit: str) -> None:
         return
     change: float
     if best.patients_saved:
-        change, amount = best.patients_saved, f"{abs(best.patients_saved)} patients"
+        change, amount = best.patients_saved, counted(abs(best.patients_saved), "patient")
     else:
         change, amount = best.follow_up_saved, f"{abs(best.follow_up_saved):.3g} {unit} of follow-up"
     effect = f"{'save' if change > 0 else 'cost'} {amount}" if change else "save nothing"

@@ -6,6 +6,7 @@ import typer
 
 from stagewise import stats
 from stagewise.cli.common import print_table
+from stagewise.plurals import counted
 from stagewise.reports import claims, formats
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.power import SampleSize, SampleSizeRequest
@@ -62,7 +63,7 @@ def print_claim_powers(request: SampleSizeRequest, size: SampleSize) -> None:
         else "the joint test; a `target` names a claim"
     )
     arms = " + ".join(map(str, size.patients_per_arm))
-    typer.echo(f"{size.patients} patients ({arms}), sized for {aim}.")
+    typer.echo(f"{counted(size.patients, 'patient')} ({arms}), sized for {aim}.")
     if request.solve_for == "events":
         looks = [look.events for look in size.plan.looks if look.events]
         counts = ", ".join(f"{count} {name}" for look in looks for name, count in look.items())

@@ -10,6 +10,7 @@ from stagewise.cli.common import AsJson, plain_errors, read_settings
 from stagewise.cli.service import open_database
 from stagewise.errors import Refusal
 from stagewise.logs import configure_logging
+from stagewise.plurals import counted
 
 _VERDICTS = {
     "valid": "VALID",
@@ -73,6 +74,7 @@ def verify(
         figures = [f"  Stage {d.stage} {d.field}: {d.figures}" for d in found.differences]
         typer.echo("\n".join([_VERDICTS[found.outcome or "altered"], *found.problems, *figures]))
         typer.echo(
-            f"{found.audit_entries} audit entries, {found.stages_recomputed} stage(s) recomputed, head {found.head}"
+            f"{counted(found.audit_entries, 'audit entry', 'audit entries')}, "
+            f"{counted(found.stages_recomputed, 'stage')} recomputed, head {found.head}"
         )
     raise typer.Exit(0 if found.valid else 1)

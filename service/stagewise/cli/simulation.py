@@ -18,6 +18,7 @@ from stagewise.cli.common import (
     write_text,
 )
 from stagewise.errors import Refusal
+from stagewise.plurals import counted
 
 if TYPE_CHECKING:
     from stagewise.schemas.simulation import ComparedFigures, SimulatedFigures
@@ -96,7 +97,7 @@ def _headline(result: "SimulatedFigures") -> list[float]:
 def _print_result(result: "ComparedFigures") -> None:
     what = "Any claim shown" if result.claims else "Rejection rate"
     typer.echo(f"{what} {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
-    typer.echo(f"{result.runs} runs, seed {result.seed}, Stagewise {result.software_version}\n")
+    typer.echo(f"{counted(result.runs, 'run')}, seed {result.seed}, Stagewise {result.software_version}\n")
     if result.claims:
         _print_claims(result)
     print_table(

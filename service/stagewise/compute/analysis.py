@@ -15,6 +15,7 @@ from stagewise.compute.inference import (
 )
 from stagewise.compute.patients import Cohort, known_earlier, to_cohort
 from stagewise.errors import invalid, within
+from stagewise.plurals import counted
 from stagewise.schemas.analysis import Analysis, AnalysisRequest, StageResult, UnknownStateCount
 from stagewise.schemas.calendar import Calendar
 from stagewise.settings import Limits
@@ -76,6 +77,7 @@ def stage_result(
         warnings=warnings,
         claims=claim_results(design, stage),
         planned_cutoff=planned,
+        futility_binding=design.sequential.futility_binding,
     )
 
 
@@ -84,7 +86,9 @@ def to_cutoffs(request: AnalysisRequest, design: stats.Design, calendar: Calenda
         return [np.inf]
     stages = design.sequential.stages
     if len(request.cutoffs) > stages:
-        raise invalid("/cutoffs", f"The design has {stages} stage(s). Give at most that many cut-offs.")
+        raise invalid(
+            "/cutoffs", f"The design has {counted(stages, 'stage')}. Give at most that many cut-offs."
+        )
     cutoffs = [calendar.tick(cutoff, f"/cutoffs/{i}") for i, cutoff in enumerate(request.cutoffs)]
     for i in range(1, len(cutoffs)):
         if cutoffs[i] <= cutoffs[i - 1]:
@@ -97,7 +101,7 @@ def _earlier_histories(request: AnalysisRequest, cohort: Cohort, looks: int) -> 
     if given is None:
         return None
     if len(given) != looks:
-        raise invalid(pointer, f"Give {looks} object(s), one for each cut-off but the last.")
+        raise invalid(pointer, f"Give {counted(looks, 'object')}, one for each cut-off but the last.")
     found = []
     for i, known_until in enumerate(given):
         with within(f"{pointer}/{i}"):

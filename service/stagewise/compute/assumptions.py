@@ -4,6 +4,7 @@ from typing import Any
 
 from stagewise import stats
 from stagewise.errors import escape, invalid, within
+from stagewise.plurals import counted
 from stagewise.schemas.assumptions import Assumptions, FromMedians, Hazard, MediansRequest
 from stagewise.stats.planning import hazards
 from stagewise.stats.planning.medians import rates_from_medians
@@ -33,7 +34,7 @@ def to_assumptions(
 def by_piece(value: float | list[float], breaks: list[float] | None, pointer: str) -> tuple[float, ...]:
     pieces = len(breaks or []) + 1
     if isinstance(value, list) and len(value) != pieces:
-        raise invalid(pointer, f"Give {pieces} value(s), or {len(value) - 1} `breaks` between them.")
+        raise invalid(pointer, f"Give {counted(pieces, 'value')}, or {len(value) - 1} `breaks` between them.")
     return tuple(value) if isinstance(value, list) else (value,) * pieces
 
 

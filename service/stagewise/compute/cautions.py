@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from stagewise.plurals import counted
 from stagewise.schemas.common import Caution
 from stagewise.stats import cautions as stats
 from stagewise.warning_codes import WarningCode
@@ -26,7 +27,7 @@ def cautions_about(
 ) -> list[Caution]:
     """One warning for each code that has patients."""
     return [
-        caution(code, f"{messages[code]}. {len(ids)} patient(s): {some(ids)}.")
+        caution(code, f"{messages[code]}. {counted(len(ids), 'patient')}: {some(ids)}.")
         for code, ids in sorted(patients.items())
         if ids
     ]

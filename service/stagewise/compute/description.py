@@ -7,38 +7,43 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.cautions import caution
 from stagewise.compute.design import to_design
+from stagewise.compute.endpoint_description import (
+    endpoint_description,
+    on_arm,
+    strata_to_list,
+    thinned,
+    to_curve,
+)
 from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.compute.uncounted import event_counts
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.schemas.common import Caution
 from stagewise.schemas.description import (
-    Curve,
     Description,
     DescriptionRequest,
-    EndpointDescription,
-    EndpointOnArm,
+    Entries,
     EventCount,
     EventsOnArm,
+    FollowUp,
     MarkovCheck,
     MarkovChecks,
     Occupation,
-    OnArm,
-    OrdinaryLogRank,
     TransitionDescription,
     TransitionOnArm,
 )
 from stagewise.settings import Limits
 from stagewise.stats.arrays import Floats
-from stagewise.stats.describe import cox, markov, risk
-from stagewise.stats.describe.endpoints import describe_endpoint
+from stagewise.stats.describe import markov, risk
+from stagewise.stats.describe.endpoints import kaplan_meier
+from stagewise.stats.describe.follow_up import follow_up_stays
 from stagewise.stats.describe.occupation import aalen_johansen
 from stagewise.stats.describe.transitions import describe_transitions, jumps_outside
 from stagewise.stats.ordinary import ordinary_cut
-from stagewise.terms import UnknownState
+from stagewise.terms import DECIMALS, UnknownState
 
 NOT_ADJUSTED = "Descriptive: unweighted, and not adjusted for the sequential design or for multiplicity."
 POOLED = "All patients"
-_CURVE_POINTS = 2000
 _MARKOV_LEVEL = 0.05
 
 
@@ -82,6 +87,7 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
     known = _in_known_states(test, histories, cutoff)
     to_last_contact = _cut(histories, cutoff, "carry_forward")
     marks, checks = _round_times(to_last_contact.end.max(initial=0.0)), _markov_checks(model, known)
+    strata, followed = strata_to_list(test, cohort, to_last_contact), follow_up_stays(model, to_last_contact)
     return Description(
         note=NOT_ADJUSTED,
         cutoff=cohort.calendar.moment(cutoff) if np.isfinite(cutoff) else None,
@@ -89,12 +95,19 @@ def describe(test: stats.LogRank, cohort: Cohort, cutoff: float, *, pooled: bool
         patients=dict(zip(arms, np.bincount(known.arm, minlength=len(arms)).tolist(), strict=True)),
         at_risk_times=marks.tolist(),
         endpoints=[
-            _endpoint(model, e, ordinary_cut(model, e, histories, cutoff), arms, marks)
+            endpoint_description(
+                model, e, ordinary_cut(model, e, histories, cutoff), arms, marks, strata, cohort.calendar.unit
+            )
             for e in range(len(model.endpoints))
         ],
         transitions=_transitions(model, known, arms),
         occupation=[_occupation(model, known, *pair) for pair in enumerate(arms)],
         event_counts=_event_counts(test, histories, cutoff, arms),
+        accrual=_accrual(cohort, cutoff),
+        follow_up=_follow_up(POOLED, followed),
+        follow_up_by_arm=[
+            _follow_up(name, followed.where(followed.arm == arm)) for arm, name in enumerate(arms)
+        ],
         markov_checks=checks,
         warnings=[*_markov_warnings(test, checks), *_jump_warnings(model, known), *cohort.warnings(cutoff)],
     )
@@ -108,17 +121,17 @@ def _event_counts(
         EventCount(
             endpoint=endpoint,
             reported=reported.sum(),
-            counted=counted.sum(),
+            counted=in_test.sum(),
             arms=[
                 EventsOnArm(
                     arm=name,
                     reported=reported[found.arm == arm].sum(),
-                    counted=counted[found.arm == arm].sum(),
+                    counted=in_test[found.arm == arm].sum(),
                 )
                 for arm, name in enumerate(arms)
             ],
         )
-        for endpoint, reported, counted in zip(
+        for endpoint, reported, in_test in zip(
             test.model.endpoints, found.reported.T, found.counted.T, strict=True
         )
     ]
@@ -133,46 +146,21 @@ def _round_times(longest: float) -> Floats:
     return np.asarray(np.round(np.arange(longest // step + 1) * step, 9))
 
 
-def _curve(curve: risk.Curve) -> Curve:
-    count = len(curve.times)
-    kept = np.linspace(0, count - 1, min(count, _CURVE_POINTS)).round().astype(int)
-    return Curve(times=curve.times[kept].tolist(), values=curve.values[kept].tolist())
+def _accrual(cohort: Cohort, cutoff: float) -> Entries | None:
+    entry = cohort.histories.entry
+    entered = np.round(cutoff - entry, DECIMALS) >= 0
+    if entered[list(cohort.without_entry)].sum() == entered.sum():
+        return None
+    ticks, counts = np.unique(entry[entered], return_counts=True)
+    return Entries(
+        moments=[cohort.calendar.moment(tick) for tick in thinned(ticks)], patients=thinned(counts.cumsum())
+    )
 
 
-def _on_arm(arm: str, events: int, ratio: cox.HazardRatio | None) -> OnArm:
-    return OnArm(arm=arm, events=events, hazard_ratio=ratio and ratio.ratio, interval=ratio and ratio[1:])
-
-
-def _endpoint(
-    model: stats.Model, endpoint: int, known: stats.Histories, arms: tuple[str, ...], marks: Floats
-) -> EndpointDescription:
-    found = describe_endpoint(model, endpoint, known, arms, marks)
-    test = found.log_rank
-    return EndpointDescription(
-        endpoint=model.endpoints[endpoint],
-        events=found.events.sum(),
-        to_last_contact=model.is_final(endpoint),
-        competing_states=[model.states[s] for s in sorted(model.absorbing - model.endpoint_states[endpoint])],
-        arms=[
-            EndpointOnArm(
-                **dict(_on_arm(arms[arm], found.events[arm], found.hazard_ratios[arm])),
-                patients=found.patients[arm],
-                kaplan_meier=_curve(survival.curve),
-                at_risk=survival.at_risk.tolist(),
-                median=survival.median,
-                median_interval=survival.median_interval,
-            )
-            for arm, survival in enumerate(found.survival)
-        ],
-        log_rank=None
-        if test is None
-        else OrdinaryLogRank(
-            score=test.score.score.tolist(),
-            covariance=test.score.covariance.tolist(),
-            statistic=test.statistic,
-            df=test.df,
-            p_value=test.p_value,
-        ),
+def _follow_up(name: str, stays: risk.StaysAtRisk) -> FollowUp:
+    found = kaplan_meier(stays, np.zeros(0))
+    return FollowUp(
+        arm=name, curve=to_curve(found.curve), median=found.median, median_interval=found.median_interval
     )
 
 
@@ -187,9 +175,9 @@ def _transitions(
             exposure=found.exposure.sum(),
             arms=[
                 TransitionOnArm(
-                    **dict(_on_arm(name, found.events[arm], found.hazard_ratios[arm])),
+                    **dict(on_arm(name, found.events[arm], found.hazard_ratios[arm])),
                     exposure=found.exposure[arm],
-                    nelson_aalen=_curve(found.cumulative_hazards[arm]),
+                    nelson_aalen=to_curve(found.cumulative_hazards[arm]),
                 )
                 for arm, name in enumerate(arms)
             ],
@@ -200,7 +188,7 @@ def _transitions(
 
 def _occupation(model: stats.Model, known: stats.Histories, arm: int, name: str) -> Occupation:
     times, shares = aalen_johansen(model, known, arm)
-    curves = [_curve(risk.Curve(times, share)) for share in shares.T]
+    curves = [to_curve(risk.Curve(times, share)) for share in shares.T]
     return Occupation(arm=name, states=dict(zip(model.states, curves, strict=True)))
 
 
@@ -237,7 +225,7 @@ def _markov_warnings(test: stats.LogRank, checks: list[MarkovCheck]) -> list[Cau
 def _jump_warnings(model: stats.Model, known: stats.Histories) -> list[Caution]:
     count = jumps_outside(model, known)
     message = (
-        f"{count} jump(s) of several transitions at one time join two states that no single transition does. "
-        "They count for the endpoints and the state occupation, and under no transition."
+        f"In {counted(count, 'case')}, several transitions at one time join two states that no single transition does. "
+        "Such a jump counts for the endpoints and the state occupation, and under no transition."
     )
     return [caution("jump_outside_model", message)] if count else []

@@ -4,6 +4,7 @@ from stagewise import stats
 from stagewise.compute.sequential import check_rates, to_sequential
 from stagewise.compute.strata import check_strata
 from stagewise.errors import escape, invalid, within
+from stagewise.plurals import counted
 from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.design import Claim, Design, Preset, StateModel, TransitionWeight
 from stagewise.settings import Limits
@@ -124,7 +125,9 @@ def _weight(weight: TransitionWeight, transition: int, model: stats.Model) -> We
     if stepwise:
         breaks, values = weight.breaks or [], weight.values or []
         if len(values) != len(breaks) + 1:
-            raise invalid("/values", f"Give {len(breaks) + 1} value(s): one more than there are breaks.")
+            raise invalid(
+                "/values", f"Give {counted(len(breaks) + 1, 'value')}: one more than there are breaks."
+            )
         return stats.StepWeight(transition, tuple(breaks), tuple(values))
     if model.transitions[transition][0] != 0:
         raise invalid(

@@ -11,6 +11,7 @@ from stagewise.compute.claim_power import conditional_powers
 from stagewise.compute.plan import to_rule
 from stagewise.compute.power import Scenario, planned_claims, to_scenario
 from stagewise.errors import escape, invalid
+from stagewise.plurals import counted
 from stagewise.schemas.common import Caution
 from stagewise.schemas.interim import (
     ConditionalPower,
@@ -115,6 +116,7 @@ def _described(
         claims=powers,
         stages=scenario.stages(projection),
         warnings=warnings,
+        futility_binding=bounds.design.futility_binding,
     )
 
 
@@ -124,7 +126,9 @@ def _as_planned(
     scenario = to_scenario(request, limits)
     stages, done = scenario.design.sequential.stages, len(request.p_values)
     if done >= stages:
-        raise invalid("/p_values", f"The design has {stages} stage(s), so none is left. Give fewer p-values.")
+        raise invalid(
+            "/p_values", f"The design has {counted(stages, 'stage')}, so none is left. Give fewer p-values."
+        )
     outlook = PlannedOutlook(scenario.design.test, scenario.assumptions)
     interim = Interim(tuple(_log(request.p_values).tolist()), look_times(outlook, scenario.plan)[done - 1])
     if claims := planned_claims(scenario, outlook):
@@ -144,7 +148,9 @@ def _claim_scores(procedure: Procedure, request: ConditionalPowerRequest) -> tup
         name, looks = procedure.name(i), min(procedure.looks(i), len(z))
         p_values = request.p_values[:looks] if claim.endpoint is None else given.pop(name, [])
         if len(p_values) != looks:
-            message = f"Give {looks} p-value(s) for '{name}': its claim's own at each of its looks so far."
+            message = (
+                f"Give {counted(looks, 'p-value')} for '{name}': its claim's own at each of its looks so far."
+            )
             raise invalid("/claim_p_values", message)
         z[:looks, i] = -special.ndtri_exp(_log(p_values))
     for name in given:

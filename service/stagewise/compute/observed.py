@@ -15,6 +15,7 @@ from stagewise.compute.plan import PlanCalendar, plan_calendar
 from stagewise.compute.plan_change import Registered
 from stagewise.compute.power import Scenario, to_scenario
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.assumptions import Assumptions
 from stagewise.schemas.common import Caution
@@ -81,8 +82,8 @@ def setting_of(progress: Progress, plan: Plan, choice: AssumptionsChoice, settin
     planned = float(scenario.plan.accrual.entered(interim.time))
     if abs(len(known) - planned) > 0.1 * planned and interim.time < scenario.plan.accrual.duration:
         message = (
-            f"{len(known)} patients had entered by the cut, against {planned:.0f} in the plan. The accrual still "
-            "to come is taken at the planned rate; give a `plan` to try another."
+            f"{counted(len(known), 'patient')} had entered by the cut, against {planned:.0f} in the plan. "
+            "The accrual still to come is taken at the planned rate; give a `plan` to try another."
         )
         warnings.append(caution("accrual_off_plan", message))
     basis = Basis(

@@ -5,6 +5,7 @@ from stagewise.compute.cautions import caution
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan import fixed_tick, plan_origin, to_plan
 from stagewise.errors import InvalidInput
+from stagewise.plurals import counted
 from stagewise.schemas.common import Caution
 from stagewise.schemas.plan import Plan
 from stagewise.schemas.trials import FromPlan
@@ -65,6 +66,6 @@ def off_plan_warnings(found: FromPlan | None) -> list[Caution]:
     else:
         days = found.days_late or 0.0
         side = "after" if days > 0 else "before"
-        distance = f"is {abs(days):.0f} days {side} the planned look, {found.planned_cutoff}"
+        distance = f"is {counted(round(abs(days)), 'day')} {side} the planned look, {found.planned_cutoff}"
     message = f"The cut-off {distance}. Check it: the stage's weight and bound stay as the design fixed them."
     return [caution("far_from_plan", message)]

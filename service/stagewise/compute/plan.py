@@ -8,6 +8,7 @@ from stagewise import stats
 from stagewise.compute.assumptions import by_piece
 from stagewise.compute.design import find_endpoint, find_target
 from stagewise.errors import escape, invalid, within
+from stagewise.plurals import counted
 from stagewise.schemas.calendar import DAYS, Calendar, Clock, TimeUnit, tick
 from stagewise.schemas.plan import Accrual, Look, Plan, Rule
 from stagewise.settings import Limits
@@ -32,7 +33,7 @@ def to_plan(
         given = [*given, Look(after_accrual=0.0)]
     with within("/plan"):
         if len(given) != stages:
-            raise invalid("/looks", f"The design has {stages} stage(s). Give one look for each.")
+            raise invalid("/looks", f"The design has {counted(stages, 'stage')}. Give one look for each.")
         with within("/accrual"):
             accrual = _accrual(plan.accrual, unknown)
             if unknown in (None, "follow_up", "events") and accrual.patients > limits.max_patients + 0.5:

@@ -99,6 +99,7 @@ def power_of(scenario: Scenario, outlook: PlannedOutlook, plan: schedule.Plan) -
         expected_duration=ending @ projection.times,
         medians=implied_medians(outlook.test, outlook.assumptions, 10 * projection.times[-1]),
         warnings=scenario.warnings(plan, projection),
+        futility_binding=scenario.design.sequential.futility_binding,
     )
 
 

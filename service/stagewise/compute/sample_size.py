@@ -7,6 +7,7 @@ from stagewise.compute.cautions import caution
 from stagewise.compute.design import find_target
 from stagewise.compute.power import Scenario, planned_claims, power_of, to_scenario
 from stagewise.errors import InvalidInput, invalid
+from stagewise.plurals import counted
 from stagewise.schemas.power import BestWeights, SampleSize, SampleSizeRequest, TrialSize
 from stagewise.settings import Limits
 from stagewise.stats.planning.best_weights import best_weights
@@ -105,7 +106,11 @@ def compute_sample_size(request: SampleSizeRequest, limits: Limits) -> SampleSiz
 
 def _cost(request: SampleSizeRequest, size: TrialSize, other: TrialSize) -> str | None:
     if request.solve_for not in ("follow_up", "events"):
-        return f"{size.patients - other.patients} more patients" if size.patients > other.patients else None
+        return (
+            counted(size.patients - other.patients, "more patient")
+            if size.patients > other.patients
+            else None
+        )
     longer = size.follow_up - other.follow_up
     return f"{longer:.3g} more {request.design.time_unit} of follow-up" if longer > 1e-5 else None
 

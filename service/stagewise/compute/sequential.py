@@ -5,6 +5,7 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.cautions import caution
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.schemas.sequential import Boundaries, Boundary, SequentialDesign
 from stagewise.settings import Limits
 
@@ -22,7 +23,9 @@ def to_sequential(design: SequentialDesign, limits: Limits) -> stats.Sequential:
     rates = _information_rates(design, limits)
     futility = design.futility.p_values if design.futility else []
     if design.futility and len(futility) != len(rates) - 1:
-        raise invalid("/futility/p_values", f"Give {len(rates) - 1} value(s), one for each interim look.")
+        raise invalid(
+            "/futility/p_values", f"Give {counted(len(rates) - 1, 'value')}, one for each interim look."
+        )
     sequential = stats.Sequential(
         combination=stats.Combination(design.combination, rates),
         alpha=design.alpha,
@@ -89,4 +92,5 @@ def compute_boundaries(design: SequentialDesign, limits: Limits) -> Boundaries:
         local_levels=bounds.local_levels.tolist(),
         weights=bounds.combination.weights.tolist(),
         warnings=warnings,
+        futility_binding=bounds.design.futility_binding,
     )

@@ -10,6 +10,7 @@ from stagewise.compute.plan import to_rule
 from stagewise.compute.power import to_scenario
 from stagewise.compute.truth import truth_arguments
 from stagewise.errors import NotFound, invalid
+from stagewise.plurals import counted
 from stagewise.schemas.analysis import AnalysisRequest
 from stagewise.schemas.claims import PlanChange
 from stagewise.schemas.common import Caution, Moment
@@ -96,6 +97,7 @@ def simulation_result(simulation: Simulation, tally: Tally) -> SimulationResult:
         extension=_spread(tally.extension) if tally.extension.trials else None,
         warnings=_warnings(simulation, tally),
         claims=[_claim(procedure, i, truth, tally) for i, truth in enumerate(setup.truths) if procedure],
+        futility_binding=setup.design.sequential.futility_binding,
         familywise_error=tally.share(tally.any_false_claim) if procedure else None,
         familywise_standard_error=tally.error(tally.any_false_claim) if procedure else None,
     )
@@ -168,7 +170,7 @@ def _warnings(simulation: Simulation, tally: Tally) -> list[Caution]:
 def simulated_trial(request: SimulationRequest, simulation: Simulation, run: int) -> AnalysisRequest:
     """Run `run`, counted from 1, drawn again from the seed."""
     if run > simulation.runs:
-        raise NotFound("run-not-found", f"The simulation has {simulation.runs} runs.")
+        raise NotFound("run-not-found", f"The simulation has {counted(simulation.runs, 'run')}.")
     setup, test = simulation.setup, simulation.setup.design.test
     number, trial = divmod(run - 1, setup.batch_size)
     batch = run_batch(setup, simulation.seed, number, trial + 1)

@@ -16,6 +16,7 @@ from stagewise.intake.proposal import way_forward
 from stagewise.intake.saved import SavedArms
 from stagewise.intake.selection import select_rows
 from stagewise.intake.table import Table, bad_file, folded
+from stagewise.plurals import counted
 from stagewise.schemas.mapping import FileMapping
 from stagewise.schemas.trials import Allocation
 from stagewise.settings import Limits
@@ -101,7 +102,7 @@ def _allocations(columns: Columns, arms: dict[str, str]) -> list[Allocation]:
         raise bad_file("The file holds no allocations. Send one with a column of ids and a column of arms.")
     if blank := [name for name in dict.fromkeys(columns.ids) if name not in found]:
         columns.table.warnings["no_arm"] = (
-            f"{len(blank)} subject(s) have no arm, and were left out: {some(blank)}."
+            f"Left out {counted(len(blank), 'subject')} with no arm: {some(blank)}."
         )
         columns.keep([None if name in found else "no arm" for name in columns.ids])
     return list(found.values())

@@ -38,6 +38,7 @@ from stagewise.intake.saved import SavedArms
 from stagewise.intake.selection import select_rows
 from stagewise.intake.subjects import Reader, Subject
 from stagewise.intake.table import Table, bad_file
+from stagewise.plurals import counted
 from stagewise.schemas.calendar import Clock, TimeUnit
 from stagewise.schemas.design import Design
 from stagewise.schemas.mapping import Conversion, FileMapping, FileReport, HiddenByUnknownState
@@ -90,7 +91,7 @@ def convert(
     def attempt(proposed: FileMapping, other: Design | None) -> str:
         report = _convert(request, proposed, to_design(other, limits).test if other else test, unit).report
         events = ", ".join(f"{count} {name}" for name, count in report.events.items())
-        return f"{report.patients} patients; events: {events}"
+        return f"{counted(report.patients, 'patient')}; events: {events}"
 
     try:
         return _convert(request, used, test, unit)

@@ -8,6 +8,7 @@ from stagewise.intake.adam import FLAG, YES
 from stagewise.intake.columns import Columns, listed
 from stagewise.intake.subjects import Reader
 from stagewise.intake.table import Cell, folded, text_of
+from stagewise.plurals import counted
 
 _QUALIFIER = re.compile(r"qual|eval|assess|review|read|parcat|anl\d")
 _OUTCOME = re.compile(r"aval[cu]?|ady|adtm?|cnsr|evntdesc|cnsdtdsc|src.*|.*seq")
@@ -54,7 +55,7 @@ def _explained(columns: Columns, target: str, groups: list[list[int]]) -> Fault 
     chosen = min(values, key=lambda v: (folded(v) not in YES, not _USUALLY_PRIMARY.search(folded(v)), not v))
     by_kind = folded(name) == folded(mapping.kind)
     message = (
-        f"{len(groups)} patient(s) have two {target} rows or more, which {name} tells apart: "
+        f"{counted(len(groups), 'patient has', 'patients have')} two {target} rows or more, which {name} tells apart: "
         f"{listed(value or 'blank' for value in values)}. Choose the one that the analysis plan names, in the "
         f"mapping's `{'codes' if by_kind else 'keep'}`."
     )

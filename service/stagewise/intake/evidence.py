@@ -12,6 +12,7 @@ from stagewise.intake.columns import Columns
 from stagewise.intake.subjects import Reader
 from stagewise.intake.table import folded
 from stagewise.intake.units import UNITS, last_place
+from stagewise.plurals import counted
 from stagewise.schemas.calendar import DAYS, TimeUnit
 
 _Value = TypeVar("_Value")
@@ -83,7 +84,7 @@ def check_deaths(reader: Reader) -> None:
         found.setdefault(what, []).append(patient)
     if found:
         columns.overridden["death flag or date not used"] += sum(map(len, found.values()))
-        told = "; ".join(f"{len(ids)} patient(s) {what}: {some(ids)}" for what, ids in found.items())
+        told = "; ".join(f"{counted(len(ids), 'patient')} {what}: {some(ids)}" for what, ids in found.items())
         columns.table.warnings["death_flag_disagrees"] = (
             f"The file disagrees with itself about deaths, and the events were used as read. It has {told}."
         )
@@ -115,7 +116,7 @@ def check_aval(reader: Reader, times: list[float | None]) -> None:
         row = min(wrong)
         columns.overridden["dates used in place of AVAL"] += len(wrong)
         columns.table.warnings["aval_disagrees"] = (
-            f"On {len(wrong)} row(s), AVAL is not the time from {mapping.entry} to {mapping.date}: row "
+            f"On {counted(len(wrong), 'row')}, AVAL is not the time from {mapping.entry} to {mapping.date}: row "
             f"{columns.numbers[row]} has {numbers[row]:g} beside {times[row]:g} days. The dates were used. If AVAL is "
             f'right, correct them, or map "time": "AVAL". Patients: {some(sorted({columns.ids[r] for r in wrong}))}.'
         )

@@ -16,6 +16,7 @@ from stagewise.intake.formats import open_file
 from stagewise.intake.mappings import date_columns, header_hints
 from stagewise.intake.table import Cell, Row, Table, Unknown, folded, text_of
 from stagewise.intake.values import Unreadable, is_missing, note_origin, read_date
+from stagewise.plurals import counted
 from stagewise.schemas.mapping import AdslOptions, AdslReport, FileMapping
 from stagewise.settings import Limits
 
@@ -151,16 +152,18 @@ class Adsl:
             raise InvalidInput(faults)
         if lacking:
             kept = self.options.unmatched == "keep"
-            fate = "were kept, with its columns blank" if kept else "were left out"
+            fate = "kept, with its columns blank" if kept else "left out"
             warnings["not_in_adsl"] = (
-                f"{len(lacking)} subject(s) are not in the ADSL, and {fate}: {some(lacking)}."
+                f"{counted(len(lacking), 'subject is', 'subjects are')} not in the ADSL, and so {fate}: "
+                f"{some(lacking)}."
             )
             columns.keep(
                 [None if kept or not n or n in self.subjects else "not in the ADSL" for n in columns.ids]
             )
         if spare:
             warnings["only_in_adsl"] = (
-                f"{len(spare)} subject(s) are only in the ADSL, and are not analysed: {some(spare)}."
+                f"{counted(len(spare), 'subject is', 'subjects are')} only in the ADSL, and so not analysed: "
+                f"{some(spare)}."
             )
         if self.repeated:
             warnings["adsl_repeated_rows"] = (
@@ -169,7 +172,7 @@ class Adsl:
         if self.differing:
             whose = "ADSL" if self.options.prefer == "adsl" else "main file"
             where = "; ".join(
-                f"{column} for {len(ids)} subject(s), {some([*ids])}"
+                f"{column} for {counted(len(ids), 'subject')}, {some([*ids])}"
                 for column, ids in self.differing.items()
             )
             warnings["adsl_disagrees"] = (
@@ -177,7 +180,8 @@ class Adsl:
             )
         if filled := {column: ids for column, ids in self.filled.items() if columns.has(column)}:
             where = "; ".join(
-                f"{column} for {len(ids)} subject(s), {some([*ids])}" for column, ids in filled.items()
+                f"{column} for {counted(len(ids), 'subject')}, {some([*ids])}"
+                for column, ids in filled.items()
             )
             warnings["adsl_filled_blanks"] = f"Blanks were filled from the ADSL: {where}."
         for code, message in self.table.warnings.items():
@@ -207,10 +211,13 @@ class Adsl:
         if not lacking or self.options.unmatched:
             return []
         message = (
-            f"{len(lacking)} subject(s) are not in the ADSL: {some(lacking)}. Add them, or set the mapping's "
-            '`adsl.unmatched` to "leave_out" or "keep".'
+            f"{counted(len(lacking), 'subject is', 'subjects are')} not in the ADSL: {some(lacking)}. "
+            'Add them, or set the mapping\'s `adsl.unmatched` to "leave_out" or "keep".'
         )
-        guess = f"The proposal leaves out {len(lacking)} subject(s). If they were randomised, add them to the ADSL."
+        guess = (
+            f"The proposal leaves out {counted(len(lacking), 'subject')}. "
+            "If they were randomised, add them to the ADSL."
+        )
         row, mend = columns.numbers[columns.ids.index(lacking[0])], {"adsl": {"unmatched": "leave_out"}}
         return [Fault(message, "/file", lacking[0][:200], row, mend=mend, guess=guess)]
 
@@ -222,7 +229,7 @@ class Adsl:
             name, (row, own, other) = next(iter(subjects.items()))
             message = (
                 f"The main file has '{text_of(own)[:60]}' and the ADSL '{text_of(other)[:60]}'. They differ for "
-                f"{len(subjects)} subject(s): {some([*subjects])}. Make them agree, or set the mapping's "
+                f"{counted(len(subjects), 'subject')}: {some([*subjects])}. Make them agree, or set the mapping's "
                 '`adsl.prefer` to "adsl" or "file".'
             )
             guess = f"Which file is right about {column} cannot be known. The proposal believes the ADSL."

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from stagewise.compute.cautions import some
 from stagewise.intake.columns import Columns
+from stagewise.plurals import counted
 from stagewise.schemas.calendar import DAYS, TimeUnit
 
 UNITS: dict[str, TimeUnit] = {
@@ -64,6 +65,7 @@ def align_rounded(
     if moved:
         columns.overridden["rounded time aligned"] += len(moved)
         columns.table.warnings["rounded_times_aligned"] = (
-            f"{column} has several units. {len(moved)} rounded time(s) were moved, within their rounding, to the "
-            f"patient's time in {finest} or to a whole day: {some([*dict.fromkeys(moved)])}."
+            f"{column} has several units. {counted(len(moved), 'rounded time was', 'rounded times were')} moved, "
+            f"within the rounding, to the patient's time in {finest} or to a whole day: "
+            f"{some([*dict.fromkeys(moved)])}."
         )

@@ -15,6 +15,7 @@ from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan_change import Change, change_before
 from stagewise.errors import Conflict, NotFound, invalid
+from stagewise.plurals import counted
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
 from stagewise.registry.paging import page_of, read_cursor
@@ -45,14 +46,17 @@ def view_stage(row: StageRow, entry: AuditRow) -> RecordedStage:
 
 
 def recorded_stages(trial: OpenTrial) -> list[RecordedStage]:
-    """Those that stand."""
-    return [view_stage(row, entry) for row, entry in standing_rows(trial)]
+    """Those that stand. Older ones did not store whether futility binds, but a stage fixes its design."""
+    binding = {"futility_binding": trial.design.sequential.futility_binding}
+    return [view_stage(row, entry).model_copy(update=binding) for row, entry in standing_rows(trial)]
 
 
 def stage_not_found(trial: OpenTrial, number: int, recorded: int) -> NotFound:
     if was_voided(trial, number):
         return NotFound("stage-not-found", f"Stage {number} was voided, and has not been recorded again.")
-    return NotFound("stage-not-found", f"Stage {number} is not recorded; {recorded} stage(s) are.")
+    return NotFound(
+        "stage-not-found", f"Stage {number} is not recorded; {counted(recorded, 'stage is', 'stages are')}."
+    )
 
 
 def stages_up_to(trial: OpenTrial, number: int) -> list[RecordedStage]:
@@ -237,7 +241,8 @@ def _check_cut(look: _Look) -> None:
     if missing := [patient.id for patient in look.used if patient.arm is None]:
         raise Conflict(
             "missing-arms",
-            f"{len(missing)} patient(s) in the cut have no arm: {some(missing)}. Send their allocations.",
+            f"{counted(len(missing), 'patient in the cut has', 'patients in the cut have')} no arm: "
+            f"{some(missing)}. Send their allocations.",
         )
 
 

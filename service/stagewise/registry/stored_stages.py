@@ -38,6 +38,7 @@ VERSIONS = {
             "similar_strata",
         ),
     ),
+    3: Version(rules=2, new_fields=("/futility_binding",)),
 }
 
 

@@ -83,6 +83,8 @@ class StageResult(Result):
     """In the design's order. They are the confirmatory result, and the multi-state test supports them."""
     planned_cutoff: Moment | None = None
     """After a change of plan: the look of the registered plan, at which separated claims cut the old patients."""
+    futility_binding: bool | None = None
+    """Whether the futility bounds bind. Null: the design has none."""
 
     @property
     def tick(self) -> float:

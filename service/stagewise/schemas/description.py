@@ -48,6 +48,28 @@ class TransitionDescription(Result):
     arms: list[TransitionOnArm]
 
 
+class Landmark(Result):
+    """A curve's value at a time since entry."""
+
+    time: float
+    share: float | None
+    """Null beyond the arm's follow-up."""
+    interval: tuple[float, float] | None
+    """95%, on the log-log scale. Null too for a share of 0 or 1."""
+
+
+class Incidence(Result):
+    """The Aalen-Johansen estimate of the share who have had the event, where a final state competes with it."""
+
+    curve: Curve
+    landmarks: list[Landmark]
+    censored_at: list[float]
+    """When patients who had neither event were last seen."""
+    competing_events: int
+    competing_curve: Curve
+    """The share who reached a competing state first."""
+
+
 class EndpointOnArm(OnArm):
     patients: int
     kaplan_meier: Curve
@@ -57,6 +79,26 @@ class EndpointOnArm(OnArm):
     """Null: not reached."""
     median_interval: tuple[float | None, float | None]
     """95%, on the log-log scale."""
+    censored_at: list[float] = []
+    """The distinct times of censoring, thinned to 2,000."""
+    landmarks: list[Landmark] = []
+    """The Kaplan-Meier estimate at up to three round times, the same on every arm."""
+    cumulative_incidence: Incidence | None = None
+    """Null unless the endpoint has `competing_states`."""
+
+
+class StratumOnArm(OnArm):
+    patients: int
+
+
+class StratumDescription(Result):
+    """An endpoint within one stratum, or within the smallest strata together."""
+
+    stratum: str | None
+    """Null for the patients with no stratum, and for several strata together."""
+    strata: int
+    """How many it holds. The hazard ratio of several is stratified."""
+    arms: list[StratumOnArm]
 
 
 class OrdinaryLogRank(Result):
@@ -81,6 +123,10 @@ class EndpointDescription(Result):
     """Final states outside the endpoint. Reaching one censors, so the curve overstates the share who have the event."""
     arms: list[EndpointOnArm]
     log_rank: OrdinaryLogRank | None
+    states: list[str] = []
+    """Entering any of them is the event."""
+    strata: list[StratumDescription] = []
+    """Empty unless the trial is stratified. With over 20 strata, all but the 19 largest share the last entry."""
 
 
 class Occupation(Result):
@@ -124,6 +170,24 @@ class EventCount(Result):
     arms: list[EventsOnArm]
 
 
+class Entries(Result):
+    """How many patients had entered by each moment at which one did, thinned to 2,000 moments."""
+
+    moments: list[Moment]
+    patients: list[int]
+
+
+class FollowUp(Result):
+    """By the reverse Kaplan-Meier method: up to the last contact, and censored by a final state such as death."""
+
+    arm: str
+    curve: Curve
+    median: float | None
+    """Null: not reached."""
+    median_interval: tuple[float | None, float | None]
+    """95%, on the log-log scale."""
+
+
 class Description(MarkovChecks):
     note: str
     cutoff: Moment | None
@@ -135,6 +199,11 @@ class Description(MarkovChecks):
     transitions: list[TransitionDescription]
     occupation: list[Occupation]
     event_counts: list[EventCount] = []
+    accrual: Entries | None = None
+    """Of all arms together. Null if no patient has an entry."""
+    follow_up: FollowUp | None = None
+    """Of all arms together."""
+    follow_up_by_arm: list[FollowUp] = []
 
 
 keep_moved_names(__name__)

@@ -50,6 +50,8 @@ class ConditionalPower(Result):
     warnings: list[Caution]
     claims: list[ClaimConditionalPower] = []
     """Those that are still open."""
+    futility_binding: bool | None = None
+    """Whether the futility bounds bind. Null: the design has none, or Stagewise 0.1 stored this."""
 
 
 class CurvePoint(Result):

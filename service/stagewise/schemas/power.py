@@ -60,6 +60,8 @@ class PowerResult(Result):
     the trial's end."""
     warnings: list[Caution]
     claims: list[ClaimPower] = []
+    futility_binding: bool | None = None
+    """Whether the futility bounds bind. Null: the design has none."""
 
 
 class TrialSize(Result):

@@ -50,6 +50,8 @@ class Boundaries(Result):
     """The critical values as nominal levels of the combined test."""
     weights: list[float]
     warnings: list[Caution]
+    futility_binding: bool | None = None
+    """Whether the futility bounds bind. Null: the design has none."""
 
 
 keep_moved_names(__name__)

@@ -160,6 +160,9 @@ class SimulatedFigures(Result):
     familywise_error: float | None = None
     """The share of trials that showed any claim that is false under the truth. Null without claims."""
     familywise_standard_error: float | None = None
+    futility_binding: bool | None = None
+    """Whether the futility bounds bind; simulated trials obey them either way. Null: the design has none, or
+    Stagewise 0.1 stored this."""
 
 
 class ComparedFigures(SimulatedFigures):

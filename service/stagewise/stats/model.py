@@ -8,6 +8,7 @@ from itertools import chain, combinations
 import numpy as np
 
 from stagewise.errors import Fault, InvalidInput, escape, invalid
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Ints
 from stagewise.stats.checks import check_choice
 from stagewise.stats.number_checks import (
@@ -29,7 +30,9 @@ class Model:
         if not (self.states and self.transitions and self.endpoints):
             raise invalid("", "A model needs states, transitions and endpoints. Give at least one of each.")
         if len(self.endpoint_states) != len(self.endpoints):
-            raise invalid("", f"Give {len(self.endpoints)} set(s) of endpoint_states, one for each endpoint.")
+            raise invalid(
+                "", f"Give {counted(len(self.endpoints), 'set')} of endpoint_states, one for each endpoint."
+            )
         for state in chain(*self.transitions, *self.endpoint_states):
             check_position("A state", state, self.states)
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from stagewise.stats.arrays import Flags
 from stagewise.stats.describe.risk import StaysAtRisk, stays_at_risk
 from stagewise.stats.histories import Histories, cut
 from stagewise.stats.model import PRESETS, Model
 from stagewise.stats.score import LogRank, Score, log_rank_score
-from stagewise.stats.stays import HIT, IS_LAST, RISK, stays_of
+from stagewise.stats.stays import HIT, IS_LAST, NEXT_STATE, RISK, stays_of
 from stagewise.terms import Ties
 
 
@@ -19,10 +20,17 @@ def ordinary_cut(model: Model, endpoint: int, histories: Histories, cutoff: floa
 
 def first_events(model: Model, endpoint: int, histories: Histories) -> StaysAtRisk:
     """One stay from entry for each patient who was ever at risk, from histories that have been cut."""
+    return first_and_competing(model, endpoint, histories)[0]
+
+
+def first_and_competing(model: Model, endpoint: int, histories: Histories) -> tuple[StaysAtRisk, Flags]:
+    """The stays of `first_events`, and which of them a final state outside the endpoint ended."""
     stays = stays_of(histories, model, "first")
     at_risk, hit = (stays.rows[:, column] >> endpoint & 1 == 1 for column in (RISK, HIT))
-    last = stays_at_risk(histories, stays, hit).where(hit | (at_risk & (stays.rows[:, IS_LAST] == 1)))
-    return replace(last, start=np.full(len(last.stop), -1.0))
+    kept = hit | (at_risk & (stays.rows[:, IS_LAST] == 1))
+    last = stays_at_risk(histories, stays, hit).where(kept)
+    competing = np.isin(stays.rows[kept, NEXT_STATE], list(model.absorbing)) & ~last.event
+    return replace(last, start=np.full(len(last.stop), -1.0)), competing
 
 
 def ordinary_score(followed: StaysAtRisk, arms: tuple[str, ...], ties: Ties) -> Score:

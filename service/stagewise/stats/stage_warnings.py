@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats, Ints
 from stagewise.stats.cautions import Caution
 from stagewise.stats.chi_square import MAX_LOG_P
@@ -17,9 +18,9 @@ SMALL_ARM = 100
 # Corrections that move a component's z-score by more than this have clearly changed a stage.
 _CLEAR_CHANGE = 0.5
 _AFTER_UNKNOWN: dict[UnknownState, str] = {
-    "censor": "They were censored there, which leaves out {} later event(s).",
-    "carry_forward": "They were carried forward to {} later event(s).",
-    "separate": "From there they count only for endpoints of final states. They had {} later event(s).",
+    "censor": "They were censored there, which leaves out {}.",
+    "carry_forward": "They were carried forward to {}.",
+    "separate": "From there they count only for endpoints of final states. They had {}.",
 }
 
 
@@ -49,7 +50,8 @@ def information_warnings(test: LogRank, rank: int, log_p: float) -> Iterator[Cau
     elif rank < test.df and test.is_one_sided:
         yield Caution(
             "component_left_out",
-            f"{test.df - rank} of the {test.df} endpoints added no variance at this stage, and were left out.",
+            f"{test.df - rank} of the {test.df} endpoints added no variance at this stage, "
+            f"and {'was' if test.df - rank == 1 else 'were'} left out.",
         )
     elif rank < test.df:
         yield Caution(
@@ -69,8 +71,8 @@ def data_warnings(test: LogRank, known: Cut) -> Iterator[Caution]:
     if known.unknown_state_patients:
         yield Caution(
             "unknown_state",
-            f"The state of {known.unknown_state_patients} patient(s) is unknown before their last contact. "
-            + _AFTER_UNKNOWN[test.unknown_state].format(known.unknown_state_events),
+            f"The state of {counted(known.unknown_state_patients, 'patient')} is unknown before their last contact. "
+            + _AFTER_UNKNOWN[test.unknown_state].format(counted(known.unknown_state_events, "later event")),
         )
 
 

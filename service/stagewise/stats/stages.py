@@ -8,6 +8,7 @@ import numpy as np
 
 from stagewise.errors import invalid
 from stagewise.moved import keep_moved_names
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
 from stagewise.stats.checks import check_kind
@@ -157,7 +158,9 @@ def analyse_stage(
 def _check_earlier(design: Design, recorded: Sequence[Score], earlier: Earlier) -> None:
     stages = design.sequential.stages
     if len(recorded) >= stages:
-        raise invalid("/cutoffs", f"The design has {stages} stage(s). Give at most that many cut-offs.")
+        raise invalid(
+            "/cutoffs", f"The design has {counted(stages, 'stage')}. Give at most that many cut-offs."
+        )
     if any(before.score.shape != (design.test.df,) for before in recorded):
         raise invalid(
             "", "An earlier stage has other components. Give each stage's `cumulative` under this design."
@@ -171,7 +174,9 @@ def _check_earlier(design: Design, recorded: Sequence[Score], earlier: Earlier) 
             "/adaptation", "Only claims need this: the multi-state test is valid as it is. Remove it."
         )
     if earlier.adaptation and earlier.adaptation.after_stage >= stages:
-        raise invalid("/adaptation/after_stage", f"The design has {stages} stage(s). Name an interim one.")
+        raise invalid(
+            "/adaptation/after_stage", f"The design has {counted(stages, 'stage')}. Name an interim one."
+        )
 
 
 def _stopped_before(bounds: Bounds, log_p: list[float], confirmation: Confirmation | None) -> Decision:

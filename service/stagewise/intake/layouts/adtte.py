@@ -8,6 +8,7 @@ from stagewise.intake.evidence import check_aval
 from stagewise.intake.statuses import read_statuses
 from stagewise.intake.subjects import Fact, Reader, Targets, endpoints_by_code
 from stagewise.intake.table import folded, text_of
+from stagewise.plurals import counted
 from stagewise.stats import Model
 
 
@@ -27,7 +28,7 @@ def select_targets(columns: Columns, model: Model) -> Targets:
     codes = columns.codes(kind)
     used = {patient for patient, code in zip(columns.ids, codes, strict=True) if targets.get(code or "")}
     if lost := sorted({*columns.ids} - used):
-        message = f"{len(lost)} subject(s) have no row for any endpoint, and were left out: {some(lost)}."
+        message = f"Left out {counted(len(lost), 'subject')} with no row for any endpoint: {some(lost)}."
         columns.table.warnings["no_endpoint_rows"] = message
     reasons = {c: f"other parameter: {c[:40].upper()}" for c in set(codes) if c and not targets.get(c)}
     columns.keep([reasons.get(code or "") for code in codes])

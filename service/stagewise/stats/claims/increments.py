@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats
 from stagewise.stats.chi_square import is_positive
 from stagewise.stats.histories import Histories
@@ -107,7 +108,7 @@ def _cumulative(test: LogRank, endpoint: int, histories: Histories, cutoff: floa
 def check_adaptation(adaptation: Adaptation, cutoffs: tuple[float, ...]) -> None:
     after, planned = adaptation.after_stage, adaptation.planned_cutoffs
     if len(planned) < len(cutoffs) - after:
-        message = f"Give {len(cutoffs) - after} cut-off(s), one for each stage after stage {after}."
+        message = f"Give {counted(len(cutoffs) - after, 'cut-off')}, one for each stage after stage {after}."
         raise invalid("/adaptation/planned_cutoffs", message)
     for i, (at, held) in enumerate(zip(planned, cutoffs[after:], strict=False)):
         pointer = f"/adaptation/planned_cutoffs/{i}"

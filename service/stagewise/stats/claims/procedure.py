@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.errors import InvalidInput, invalid, within
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Flags, Floats, Ints
 from stagewise.stats.number_checks import check_listed, check_not_negative, check_position
 from stagewise.stats.score import LogRank
@@ -184,7 +185,9 @@ def _check_claim(claim: Claim, before: tuple[Claim, ...], test: LogRank, sequent
     with within("/information_rates"):
         Combination("inverse_normal", claim.information_rates)
         if looks > sequential.stages:
-            raise invalid("", f"The design has {sequential.stages} stage(s). Give at most that many rates.")
+            raise invalid(
+                "", f"The design has {counted(sequential.stages, 'stage')}. Give at most that many rates."
+            )
         if sequential.boundary.cumulative_alpha and looks != sequential.stages:
             message = (
                 "Custom spending gives an amount for each stage. Give a rate for each, or use another family."

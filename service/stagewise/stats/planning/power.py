@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats
 from stagewise.stats.cautions import Caution
 from stagewise.stats.checks import check_kind
@@ -76,7 +77,9 @@ def project(outlook: Outlook, bounds: Bounds, plan: Plan, interim: Interim = Int
     check_kind("bounds", bounds, Bounds)
     check_looks(plan, bounds.design.stages)
     if len(interim.log_p) >= len(plan.looks):
-        raise invalid("", f"The design has {len(plan.looks)} stage(s), so none is left. Give fewer p-values.")
+        raise invalid(
+            "", f"The design has {counted(len(plan.looks), 'stage')}, so none is left. Give fewer p-values."
+        )
     if not all(value <= 0 for value in interim.log_p):
         raise invalid("", "An interim takes the logarithms of the p-values. Give log(p).")
     times = look_times(outlook, plan, len(interim.log_p), interim.time)

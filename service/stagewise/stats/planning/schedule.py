@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stagewise.errors import invalid
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats
 from stagewise.stats.number_checks import (
     check_count,
@@ -123,7 +124,7 @@ class Plan:
 
 def check_looks(plan: Plan, stages: int) -> None:
     if len(plan.looks) != stages:
-        raise invalid("/plan/looks", f"The design has {stages} stage(s). Give one look for each.")
+        raise invalid("/plan/looks", f"The design has {counted(stages, 'stage')}. Give one look for each.")
 
 
 def fixed_time(look: AtTime | AfterAccrual, accrual: Accrual) -> float:

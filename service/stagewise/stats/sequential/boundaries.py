@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from stagewise.errors import InvalidInput, invalid
+from stagewise.plurals import counted
 from stagewise.stats.arrays import Floats
 from stagewise.stats.number_checks import check_listed
 from stagewise.stats.sequential.combination import Combination
@@ -38,7 +39,7 @@ class Sequential:
         if len(self.futility) not in (0, self.stages - 1) or not all(0 < p <= 1 for p in self.futility):
             raise invalid(
                 "/futility/p_values",
-                f"Give {self.stages - 1} futility p-value(s) in (0, 1], one for each interim look, or none.",
+                f"Give {counted(self.stages - 1, 'futility p-value')} in (0, 1], one for each interim look, or none.",
             )
         spent = self.boundary.cumulative_alpha
         if spent and (
@@ -46,12 +47,18 @@ class Sequential:
         ):
             raise invalid(
                 "/boundary/cumulative_alpha",
-                f"Give {self.stages} value(s), one for each stage, that never fall and end at alpha ({self.alpha}).",
+                f"Give {counted(self.stages, 'value')}, one for each stage, "
+                f"that never fall and end at alpha ({self.alpha}).",
             )
 
     @property
     def stages(self) -> int:
         return self.combination.stages
+
+    @property
+    def futility_binding(self) -> bool | None:
+        """None where no look has a futility bound."""
+        return self.binding if any(p < 1 for p in self.futility) else None
 
 
 @dataclass(frozen=True)
