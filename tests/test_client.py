@@ -63,3 +63,13 @@ def test_an_adsl_and_a_file_of_allocations(service):
     adsl = b"USUBJID,TRT01P\na,control\nb,experimental\n"
     assert client.import_file(trial_id, blinded, adsl=adsl).report.patients_without_arm == 0
     assert client.import_allocations(trial_id, adsl, dry_run=True).awaiting_patient == ["b"]
+
+
+def test_a_review_is_tried_and_then_recorded_once(service):
+    trial_id, review = (
+        service.trial(DESIGN, illness_death()).rpartition("/")[2],
+        {"cutoff": 12, "reason": "Safety"},
+    )
+    assert client_of(service).preview_review(trial_id, review).patients == 100
+    recorded = client_of(service, lose_answers=1).record_review(trial_id, review)
+    assert client_of(service).reviews(trial_id) == [recorded]

@@ -13,6 +13,7 @@ import httpx
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
+from stagewise.schemas.reviews import Review, ReviewPreview
 from stagewise.schemas.status import Released, Status
 from stagewise.schemas.trials import (
     Allocated,
@@ -169,6 +170,18 @@ class Client:
 
     def stages(self, trial_id: str) -> list[RecordedStage]:
         return [RecordedStage.model_validate(stage) for stage in self.items(f"/trials/{trial_id}/stages")]
+
+    def record_review(self, trial_id: str, review: Body) -> Review:
+        """For a dry run, use `preview_review`."""
+        return self._post(Review, f"/trials/{trial_id}/reviews", review)
+
+    def preview_review(self, trial_id: str, review: Body) -> ReviewPreview:
+        return self._post(
+            ReviewPreview, f"/trials/{trial_id}/reviews", to_jsonable_python(review) | {"dry_run": True}
+        )
+
+    def reviews(self, trial_id: str) -> list[Review]:
+        return [Review.model_validate(review) for review in self.items(f"/trials/{trial_id}/reviews")]
 
     def recommend(self, trial_id: str, recommendation: Body) -> Released:
         return self._post(Released, f"/trials/{trial_id}/recommendations", recommendation)

@@ -49,6 +49,7 @@ WarningCode = Literal[
     "allocated_without_record",  # Patients with an arm but no record were not analysed
     "arm_changed",  # An arm was changed after it was first given
     "deleted_patient_restored",  # A write brought back a deleted patient
+    "plan_frozen",  # A review has looked past the last stage, so the plan cannot be adopted
     "similar_id",  # A new id differs from a stored one only in zeros or letter case
     "transitions_removed",  # A record has fewer transitions than the one that it replaces
     "trial_stopped",  # The design has stopped the trial, so no further look will run
@@ -63,6 +64,7 @@ WarningCode = Literal[
     "first_stage_only",  # With no cut-offs, all the data form the first of several stages
     "no_direction",  # A rejection says that the arms differ, not which is better
     "no_information",  # The stage holds no information on the arms
+    "off_plan_after_review",  # A review showed the stage's data by arm, and its cut-off is not the planned one
     "p_value_capped",  # The p-value was capped below 1 to keep the combination finite
     "planned_look_not_reached",  # The stage did not wait for the registered plan's event count
     "singular_covariance",  # The covariance increment is not of full rank

@@ -22,14 +22,14 @@ WHO_MAY = {
     COMPUTE: "boundaries analyse describe check_markov from_medians power sample_size conditional_power "
     "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation "
     "read_design_report",
-    "statistician": "create_trial amend_trial record_stage void_stage record_adaptation",
+    "statistician": "create_trial amend_trial record_stage void_stage record_adaptation record_review",
     "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file "
     "import_allocation_file list_patient_tags",
     "statistician committee sponsor": "list_trials read_trial",
     "statistician committee sponsor feed": "read_status list_recommendations read_open_report",
     UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "
     "trial_conditional_power trial_recalculation list_assessments list_adaptations release_recommendation "
-    "read_audit verify_trial export list_voided_stages describe_stage read_report",
+    "read_audit verify_trial export list_voided_stages describe_stage read_report list_reviews read_review",
 }
 ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
 
@@ -62,7 +62,8 @@ def test_every_route_for_every_role(demo):
 def test_every_read_of_unblinded_data_is_audited(demo):
     def entries():
         trails = [
-            ok(demo.statistician.get(f"/v1/trials/{t}/audit"))["items"] for t in ("demo", "demo-interim")
+            ok(demo.statistician.get(f"/v1/trials/{t}/audit"))["items"]
+            for t in ("demo", "demo-interim", "demo-review")
         ]
         return sum(entry["author"]["role"] == "committee" for trail in trails for entry in trail)
 

@@ -37,6 +37,8 @@ TAMPERING = [
     "UPDATE assessments SET content = '{}'",
     "UPDATE adaptations SET go_on = 1",
     "UPDATE recommendations SET recommendation = 'stop'",
+    "UPDATE reviews SET after_stage = 0",
+    "DELETE FROM reviews",
 ]
 
 
@@ -53,6 +55,7 @@ def whole_trial(service):
         201,
     )
     service.recommend(trial)
+    ok(service.review(trial, 24), 201)
     ok(
         service.feed.post(
             f"{trial}/patients",

@@ -118,6 +118,17 @@ def test_an_export_verifies_offline(name, tmp_path):
     assert (result.exit_code, result.output.splitlines()[0]) == (0, "VALID")
 
 
+def test_a_review_and_its_recommendation_join_the_releases_record(restored):
+    service, release = restored
+    trial = release["trials"]["running"]
+    ok(service.review(trial, FINAL), 201)
+    service.recommend(trial)
+    assert [r["after_review"] for r in service.status(trial)["recommendations"]] == [None, 1]
+    head = answer(release, f"{trial}/verification")["head"]
+    found = ok(service.committee.get(f"{trial}/verification", params={"head": head}))
+    assert (found["problems"], found["reviews_recomputed"]) == ([], 1)
+
+
 def test_a_stage_can_be_voided_and_recorded_again_in_the_releases_database(restored):
     service, release = restored
     trial = release["trials"]["running"]

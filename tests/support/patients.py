@@ -12,6 +12,21 @@ def patient(name, arm="control", follow_up=None, entry=0, **times):
     return {"id": str(name), "arm": arm, "entry": entry, "transitions": transitions, "follow_up": last}
 
 
+# For a count by hand. Each comment says how the patient stands at month 10 of the trial.
+REVIEWED = [
+    patient("c1", progressed=2, dead=5),  # Progressed, then died.
+    patient("c2", entry=4, dead=6),  # Died at the cut-off itself.
+    patient("c3", entry=4, progressed=3, dead=7),  # Progressed; the death comes later.
+    patient("c4", follow_up=3),  # Stable, and unseen for 7 months.
+    patient("c5", dead=8) | {"state_known_until": 2},  # Died after the last scan: reported, and not counted.
+    patient("e1", "experimental", entry=1, progressed=4, dead=8),  # Progressed, then died.
+    patient("e2", "experimental", follow_up=12),  # Stable.
+    patient("e3", "experimental", entry=8, progressed=3),  # Stable; the progression comes later.
+    patient("e4", "experimental", follow_up=9, entry=2, progressed=1),  # Progressed.
+    patient("e5", "experimental", entry=11, dead=1),  # Not yet entered.
+]
+
+
 def survival(control, experimental):
     """Patients of the `single_event` model from times; a negative time is a censoring."""
     arms = {"control": control, "experimental": experimental}

@@ -54,6 +54,9 @@ class Roles:
     def stage(self, trial, number, cutoff, **fields):
         return self.statistician.post(f"{trial}/stages", json={"number": number, "cutoff": cutoff, **fields})
 
+    def review(self, trial, cutoff, reason="Safety", **fields):
+        return self.statistician.post(f"{trial}/reviews", json={"cutoff": cutoff, "reason": reason, **fields})
+
     def recommend(self, trial, recommendation="continue", **fields):
         return ok(
             self.committee.post(

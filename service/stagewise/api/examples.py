@@ -40,6 +40,7 @@ PATIENTS = {"patients": [{"id": "901", **PATIENT}]}
 ALLOCATIONS = {"allocations": [{"id": "901", "arm": "control"}, {"id": "902", "arm": "experimental"}]}
 TRANSITION = {"to": "progressed", "date": "2022-12-02"}
 STAGE = {"number": 1, "cutoff": demo.INTERIM}
+REVIEW = {"cutoff": demo.REVIEW, "reason": "The committee asked to see the deaths by arm"}
 VOID = {"reason": "The cut-off was typed as 2021 for 2022"}
 
 MEDIANS = {

@@ -73,8 +73,9 @@ def verify(
     else:
         figures = [f"  Stage {d.stage} {d.field}: {d.figures}" for d in found.differences]
         typer.echo("\n".join([_VERDICTS[found.outcome or "altered"], *found.problems, *figures]))
+        looks = counted(found.stages_recomputed, "stage")
+        looks += f" and {counted(found.reviews_recomputed, 'review')}" if found.reviews_recomputed else ""
         typer.echo(
-            f"{counted(found.audit_entries, 'audit entry', 'audit entries')}, "
-            f"{counted(found.stages_recomputed, 'stage')} recomputed, head {found.head}"
+            f"{counted(found.audit_entries, 'audit entry', 'audit entries')}, {looks} recomputed, head {found.head}"
         )
     raise typer.Exit(0 if found.valid else 1)

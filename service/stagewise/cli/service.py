@@ -150,7 +150,7 @@ def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
         typer.echo(f"Admin key (shown only now): {made}")
     if demo:
         typer.echo(
-            "Demo trials with simulated patients: 'demo', 'demo-interim' and 'demo-mistake'. "
+            "Demo trials with simulated patients: 'demo', 'demo-interim', 'demo-review' and 'demo-mistake'. "
             "Keep real trials elsewhere."
         )
     for role, secret in demo_keys.items():

@@ -58,14 +58,26 @@ def distance_from_plan(
     )
 
 
-def off_plan_warnings(found: FromPlan | None) -> list[Caution]:
-    if found is None or not found.far:
+def off_plan_warnings(found: FromPlan | None, reviewed: bool = False) -> list[Caution]:
+    """Once the arms have been `reviewed`, any departure from the plan may have been chosen for what they showed."""
+    if found is None:
         return []
+    warnings = []
+    if found.far:
+        advice = "Check it: the stage's weight and bound stay as the design fixed them."
+        warnings.append(caution("far_from_plan", f"The cut-off {_distance(found)}. {advice}"))
+    if reviewed and found.days_late != 0:
+        message = (
+            f"The cut-off {_distance(found)}, and a review had already shown this stage's data by arm. If that had a "
+            "part in the choice of the cut-off, the type I error may be raised. The planned cut-off avoids this."
+        )
+        warnings.append(caution("off_plan_after_review", message))
+    return warnings
+
+
+def _distance(found: FromPlan) -> str:
     if found.share_of_events is not None and found.share_of_events < 1:
-        distance = f"has {found.share_of_events:.0%} of the events of the planned look"
-    else:
-        days = found.days_late or 0.0
-        side = "after" if days > 0 else "before"
-        distance = f"is {counted(round(abs(days)), 'day')} {side} the planned look, {found.planned_cutoff}"
-    message = f"The cut-off {distance}. Check it: the stage's weight and bound stay as the design fixed them."
-    return [caution("far_from_plan", message)]
+        return f"has {found.share_of_events:.0%} of the events of the planned look"
+    days = found.days_late or 0.0
+    size = counted(round(abs(days)), "day") if abs(days) >= 1 else "under a day"
+    return f"is {size} {'after' if days > 0 else 'before'} the planned look, {found.planned_cutoff}"

@@ -7,6 +7,7 @@ from stagewise.compute.plan_change import Registered
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
+from stagewise.registry.freeze import why_frozen
 from stagewise.registry.interim import assessments, trial_conditional_power
 from stagewise.registry.plans import check_may_change, is_stopped, plan_in_force
 from stagewise.registry.prepared import Commit
@@ -47,6 +48,9 @@ def prepare_adaptation(trial: OpenTrial, request: AdaptationRequest) -> Commit[A
     stages = recorded_stages(trial)
     _check_turn(trial, stages, request)
     if request.plan:
+        if frozen := why_frozen(trial):
+            go_on = ' To go on under the plan in force, send "continue": true without a plan.'
+            raise Conflict("plan-frozen", frozen + (go_on if request.go_on else ""))
         _check_plan(trial, stages, request.plan)
         check_may_change(trial, len(stages))
         if trial.protocol.plan and trial.design.separated_after(len(stages)):

@@ -12,12 +12,14 @@ from stagewise.registry import adaptations, interim, keys, patients, simulations
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
 from stagewise.registry.recommendations import release
+from stagewise.registry.reviews import record_review
 from stagewise.registry.tables import TrialRow
 from stagewise.schemas.adaptations import AdaptationRequest
 from stagewise.schemas.calendar import DAYS
 from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
+from stagewise.schemas.reviews import ReviewRequest
 from stagewise.schemas.simulation import SimulationRequest
 from stagewise.schemas.status import RecommendationRequest
 from stagewise.schemas.trials import Protocol, StageRequest
@@ -25,9 +27,9 @@ from stagewise.schemas.webhooks import WebhookRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
-MISTAKEN = "demo-mistake"
+MISTAKEN, REVIEWED = "demo-mistake", "demo-review"
 _STATISTICIAN = "demo-statistician"
-START, INTERIM = date(2021, 1, 1), "2022-07-03"
+START, REVIEW, INTERIM = date(2021, 1, 1), "2022-01-03", "2022-07-03"
 _SEED = 12  # Chosen for the story: the interim result lands in the promising zone.
 DESIGN: dict[str, Any] = {
     "model": "illness_death",
@@ -81,6 +83,8 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
         _to_interim(
             session, settings, MISTAKEN, "Demo, with a mistyped cut-off (simulated patients)", mistyped
         )
+    if session.get(TrialRow, REVIEWED) is None:
+        _review(_register(session, settings, REVIEWED, "Demo, at a safety review (simulated patients)"))
     return {
         "statistician": _key(session, _STATISTICIAN, "statistician"),
         "admin": _key(session, "demo-admin", "admin"),
@@ -100,12 +104,22 @@ def _simulate(session: Session, settings: Settings) -> None:
     )
 
 
+def _register(session: Session, settings: Settings, trial_id: str, name: str) -> OpenTrial:
+    protocol = Protocol.model_validate({"name": name, **PROTOCOL})
+    trials.create_trial(session, settings, keys.SYSTEM, protocol, trial_id)
+    return open_trial(session, settings, keys.SYSTEM, trial_id, write=True)
+
+
+def _review(trial: OpenTrial) -> None:
+    cutoff = date.fromisoformat(REVIEW)
+    patients.write_patients(trial, simulated_patients(24, cutoff), "Simulated for the demo")
+    record_review(trial, ReviewRequest(cutoff=cutoff, reason="The safety review after the first year"))
+
+
 def _to_interim(
     session: Session, settings: Settings, trial_id: str, name: str, cutoff: date | None = None
 ) -> OpenTrial:
-    protocol = Protocol.model_validate({"name": name, **PROTOCOL})
-    trials.create_trial(session, settings, keys.SYSTEM, protocol, trial_id)
-    trial = open_trial(session, settings, keys.SYSTEM, trial_id, write=True)
+    trial = _register(session, settings, trial_id, name)
     _look(trial, 1, 24, cutoff or date.fromisoformat(INTERIM))
     return trial
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import func, select
 
+from stagewise.compute.cautions import caution
 from stagewise.compute.observed import (
     Progress,
     Setting,
@@ -15,12 +16,14 @@ from stagewise.compute.observed import (
 from stagewise.errors import Conflict, invalid
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import signature
+from stagewise.registry.freeze import why_frozen
 from stagewise.registry.plans import check_may_change, plan_changed_after, plan_in_force
 from stagewise.registry.prepared import Commit
-from stagewise.registry.recordings import rests_on_void
+from stagewise.registry.recordings import rests_on_void, stages_recorded
 from stagewise.registry.stages import data_of_stage, recorded_stages
 from stagewise.registry.tables import AssessmentRow
 from stagewise.schemas.adaptations import Assessment
+from stagewise.schemas.common import Caution
 from stagewise.schemas.interim import (
     TrialConditionalPower,
     TrialConditionalPowerRequest,
@@ -30,7 +33,10 @@ from stagewise.schemas.interim import (
 
 
 def trial_conditional_power(trial: OpenTrial, request: TrialConditionalPowerRequest) -> TrialConditionalPower:
-    return observed_conditional_power(_setting(trial, request))
+    found = observed_conditional_power(_setting(trial, request))
+    if request.plan:
+        found.warnings.extend(_not_adoptable(trial))
+    return found
 
 
 def trial_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) -> TrialRecalculation:
@@ -40,7 +46,14 @@ def trial_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) ->
     rule = request.rule or trial.protocol.rule
     if rule is None:
         raise invalid("/rule", "The trial was registered without a rule. Give one here.")
-    return observed_recalculation(setting, rule)
+    found = observed_recalculation(setting, rule)
+    found.warnings.extend(_not_adoptable(trial))
+    return found
+
+
+def _not_adoptable(trial: OpenTrial) -> list[Caution]:
+    frozen = why_frozen(trial)
+    return [caution("plan_frozen", f"This plan cannot be adopted. {frozen}")] if frozen else []
 
 
 def prepare_recalculation(trial: OpenTrial, request: TrialRecalculationRequest) -> Commit[TrialRecalculation]:
@@ -64,7 +77,7 @@ def store_assessment(trial: OpenTrial, after_stage: int, **content: Any) -> None
 
 
 def assessments(trial: OpenTrial) -> list[Assessment]:
-    return [
+    found = [
         Assessment(
             number=row.number,
             after_stage=row.after_stage,
@@ -74,6 +87,11 @@ def assessments(trial: OpenTrial) -> list[Assessment]:
         )
         for row, entry in trial.signed(AssessmentRow)
     ]
+    # A proposal that was stored before a review could not warn of it.
+    done = stages_recorded(trial)
+    proposals = {a.number for a in found if a.recalculation and a.after_stage == done and not a.voided}
+    frozen = {"not_adoptable": why_frozen(trial) if proposals else None}
+    return [a.model_copy(update=frozen) if a.number in proposals else a for a in found]
 
 
 def _next_number(trial: OpenTrial) -> int:
@@ -83,7 +101,9 @@ def _next_number(trial: OpenTrial) -> int:
 def _setting(trial: OpenTrial, request: TrialConditionalPowerRequest) -> Setting:
     stages = recorded_stages(trial)
     if not stages:
-        raise Conflict("no-stage", "No stage is recorded, and there is no unrecorded look. Record one first.")
+        raise Conflict(
+            "no-stage", "This goes by a stage's result, and no stage is recorded. Record one first."
+        )
     if len(stages) == trial.design.sequential.stages:
         raise Conflict("trial-ended", "The trial has ended: its last stage is recorded.")
     plan = request.plan or plan_in_force(trial)

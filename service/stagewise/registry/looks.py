@@ -28,7 +28,10 @@ class Timing:
 
 
 def next_number(trial: OpenTrial) -> tuple[int | None, bool]:
-    """The next stage, if there is one, and whether it awaits a recommendation, as it does after any result."""
+    """The next stage, if there is one, and whether it awaits a recommendation, as it does after any result.
+
+    A review awaits none. One that follows a review counts for the stage before that review, never the one after.
+    """
     done = stages_recorded(trial)
     advice = [r.recommendation for r in recommendations(trial) if r.after_stage == done]
     if done == trial.design.sequential.stages or advice[-1:] == ["stop"]:

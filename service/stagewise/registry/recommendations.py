@@ -1,4 +1,4 @@
-"""What the committee releases: the only way in which anything about a stage reaches the blinded roles."""
+"""What the committee releases: the only way in which a stage's or a review's findings reach the blinded roles."""
 
 import json
 
@@ -7,7 +7,7 @@ from stagewise.errors import Conflict
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
 from stagewise.registry.plans import is_stopped, plan_in_force
-from stagewise.registry.recordings import stages_recorded
+from stagewise.registry.recordings import review_since_last_stage, stages_recorded
 from stagewise.registry.stages import recorded_stages
 from stagewise.registry.tables import RecommendationRow
 from stagewise.registry.webhooks import announce
@@ -25,6 +25,7 @@ def recommendations(trial: OpenTrial) -> list[Recommendation]:
         Recommendation.model_validate(
             {name: getattr(row, name) for name in ("number", "after_stage", "recommendation", "message")}
             | {"plan": row.plan and json.loads(row.plan)}
+            | {"after_review": json.loads(entry.details).get("after_review")}
             | signature(entry)
         )
         for row, entry in trial.signed(RecommendationRow)
@@ -32,23 +33,41 @@ def recommendations(trial: OpenTrial) -> list[Recommendation]:
 
 
 def release(trial: OpenTrial, request: RecommendationRequest) -> Released:
-    stage = stages_recorded(trial)
-    if not stage:
+    stage, review = stages_recorded(trial), review_since_last_stage(trial)
+    _check_turn(request, stage, review)
+    plan = plan_in_force(trial) if request.release_plan else None
+    place: Row = {"number": len(trial.signed(RecommendationRow)) + 1, "after_stage": stage}
+    row: Row = place | {"recommendation": request.recommendation, "message": request.message}
+    row |= {"plan": plan and plan.model_dump_json()}
+    details = place | ({"after_review": review} if review else {})
+    trial.log(
+        "recommendation.released",
+        reason=request.message,
+        details=details,
+        evidence={RecommendationRow: [row]},
+    )
+    numbers = {"stage": stage, "recommendation_number": place["number"]} | (
+        {"review": review} if review else {}
+    )
+    announce(trial, "recommendation.released", **numbers)
+    stalls = request.recommendation == "continue" and stage < trial.design.sequential.stages
+    warnings = [_STOPPED] if stalls and is_stopped(trial, recorded_stages(trial)) else []
+    return Released(**dict(recommendations(trial)[-1]), warnings=warnings)
+
+
+def _check_turn(request: RecommendationRequest, stage: int, review: int | None) -> None:
+    if not stage and not review:
         raise Conflict(
-            "no-stage", "A recommendation follows a stage. To stop sooner, turn off the `schedule`."
+            "no-stage",
+            "A recommendation follows a stage or a review. To stop sooner, turn off the `schedule`.",
         )
     if request.after_stage not in (None, stage):
         raise Conflict(
             "not-the-last-stage", f"A recommendation follows the last recorded stage; {stage} are recorded."
         )
-    plan = plan_in_force(trial) if request.release_plan else None
-    place: Row = {"number": len(trial.signed(RecommendationRow)) + 1, "after_stage": stage}
-    row: Row = place | {"recommendation": request.recommendation, "message": request.message}
-    row |= {"plan": plan and plan.model_dump_json()}
-    trial.log(
-        "recommendation.released", reason=request.message, details=place, evidence={RecommendationRow: [row]}
-    )
-    announce(trial, "recommendation.released", stage=stage, recommendation_number=place["number"])
-    stalls = request.recommendation == "continue" and stage < trial.design.sequential.stages
-    warnings = [_STOPPED] if stalls and is_stopped(trial, recorded_stages(trial)) else []
-    return Released(**dict(recommendations(trial)[-1]), warnings=warnings)
+    if request.after_review not in (None, review):
+        latest = f"review {review}" if review else f"stage {stage}"
+        raise Conflict(
+            "not-the-last-review",
+            f"A recommendation follows the latest look at the data, which is {latest}. Read its report first.",
+        )

@@ -1,9 +1,9 @@
-"""Which recordings of stages stand, and which were voided. Nothing here reads a result."""
+"""Which recordings of stages stand, which were voided, and which reviews were held. Nothing here reads a result."""
 
 from sqlalchemy import ColumnElement, func, select
 
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.tables import AuditRow, StageRow, VoidRow
+from stagewise.registry.tables import AuditRow, ReviewRow, StageRow, VoidRow
 
 
 def _stands(trial: OpenTrial) -> ColumnElement[bool]:
@@ -34,3 +34,15 @@ def was_voided(trial: OpenTrial, stage: int) -> bool:
 def rests_on_void(trial: OpenTrial, after_stage: int, audit_number: int) -> bool:
     """Whether what this entry wrote after a stage has since lost that stage."""
     return bool(trial.signed(VoidRow, VoidRow.stage == after_stage, VoidRow.audit_number > audit_number))
+
+
+def reviews_recorded(trial: OpenTrial) -> int:
+    return trial.session.scalars(select(func.count()).where(ReviewRow.trial_id == trial.id)).one()
+
+
+def review_since_last_stage(trial: OpenTrial) -> int | None:
+    """The latest review, if it was recorded after every stage that stands."""
+    since = max((row.audit_number for row, _ in standing_rows(trial)), default=0)
+    return max(
+        (row.number for row, _ in trial.signed(ReviewRow, ReviewRow.audit_number > since)), default=None
+    )

@@ -4,17 +4,16 @@ from collections.abc import Callable, Sequence
 
 from stagewise import stats
 from stagewise.compute.analysis import stage_result, subtracted_score
-from stagewise.compute.cautions import caution, cautions_about
+from stagewise.compute.cautions import caution
 from stagewise.compute.claims import contribution_of
 from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.plan_change import Change
 from stagewise.registry.baseline import Baseline, baseline_of
+from stagewise.registry.cuts import allocation_warnings
 from stagewise.registry.versions import Snapshot
 from stagewise.schemas.analysis import StageResult
-from stagewise.schemas.common import Caution
 from stagewise.schemas.plan import Plan
 from stagewise.stats.event_counts import pooled_events
-from stagewise.warning_codes import WarningCode
 
 _NOT_REACHED = caution(
     "planned_look_not_reached",
@@ -32,8 +31,12 @@ def compute_stage(
     patients_before: Callable[[], Snapshot],
     change: Change | None = None,
     plan: Plan | None = None,
+    reviewed: bool = False,
 ) -> StageResult:
-    """`patients_before` loads the patients as they stood at the stage before, if there is one. `plan` is in force."""
+    """`patients_before` loads the patients as they stood at the stage before, if there is one. `plan` is in force.
+
+    `reviewed` says that a review has looked past the stage before. It can add a warning, and changes no figure.
+    """
     histories, adaptation, planned = patients.cohort.histories, None, None
     if change:
         planned = change.planned_look(earlier, histories)
@@ -56,9 +59,9 @@ def compute_stage(
     if change and planned is None:
         result.warnings.append(_NOT_REACHED)
     result = result.model_copy(update={"corrections": baseline.corrections if baseline else {}})
-    result.warnings.extend(_allocation_warnings(patients, cutoff))
+    result.warnings.extend(allocation_warnings(patients, cutoff))
     distance = distance_from_plan(design, plan, result.number, patients.cohort, cutoff, planned)
-    result.warnings.extend(off_plan_warnings(distance))
+    result.warnings.extend(off_plan_warnings(distance, reviewed))
     return result
 
 
@@ -98,15 +101,3 @@ def _less_corrections(
 
 # Old rules stay for good, since a stage is verified under those that it was recorded with.
 RULES = {1: _as_recorded, 2: _less_corrections}
-
-
-def _allocation_warnings(patients: Snapshot, cutoff: float) -> list[Caution]:
-    found: dict[WarningCode, list[str]] = {
-        "allocated_without_record": [p.id for p in patients.stored.values() if p.version == 0],
-        "arm_changed": [p.id for p in patients.in_cut(cutoff) if p.arm_version > 1],
-    }
-    messages: dict[WarningCode, str] = {
-        "allocated_without_record": "These have an arm but no record, and were not analysed",
-        "arm_changed": "The arm was changed after it was first given, and the latest was used",
-    }
-    return cautions_about(found, messages)

@@ -3,14 +3,12 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property, partial
 
 import numpy as np
 
 from stagewise import __version__, stats
-from stagewise.compute.cautions import cautions, some
-from stagewise.compute.garbage import collector_paused
+from stagewise.compute.cautions import cautions
 from stagewise.compute.off_plan import distance_from_plan, off_plan_warnings
 from stagewise.compute.patients import Cohort
 from stagewise.compute.plan_change import Change, change_before
@@ -18,14 +16,16 @@ from stagewise.errors import Conflict, NotFound, invalid
 from stagewise.plurals import counted
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.audit import Row, signature
+from stagewise.registry.cuts import check_cut, open_cut
+from stagewise.registry.freeze import freezing_reviews
 from stagewise.registry.paging import page_of, read_cursor
 from stagewise.registry.plans import check_running, plan_changed_after, plan_in_force
 from stagewise.registry.prepared import Commit
 from stagewise.registry.recordings import recordings, standing_rows, was_voided
 from stagewise.registry.stage_rules import compute_stage, events_before
 from stagewise.registry.stored_stages import current_rules, read_stage, write_stage
-from stagewise.registry.tables import AuditRow, StageRow, now
-from stagewise.registry.versions import Snapshot, Stored, cohort_of, data_hash, present, stored_patients
+from stagewise.registry.tables import AuditRow, StageRow
+from stagewise.registry.versions import Snapshot, Stored, data_hash, present, snapshot
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.calendar import clock_of, tick
 from stagewise.schemas.common import Caution, Page
@@ -86,10 +86,7 @@ class _Look:
 
 def _open_look(trial: OpenTrial, earlier: Sequence[RecordedStage], request: StageRequest) -> _Look:
     _check_turn(trial, earlier, request)
-    patients = _snapshot(trial)
-    if not patients.cohort.ids:
-        raise Conflict("no-patients", "The trial has no patients. Send them first.")
-    cutoff = patients.cohort.calendar.tick(request.cutoff, "/cutoff")
+    patients, cutoff = open_cut(trial, request.cutoff)
     change = change_before(request.number, trial.protocol, trial.design, plan_changed_after(trial))
     before = partial(_snapshot_at, trial, len(earlier))
     return _Look(request, earlier, patients, before, cutoff, patients.in_cut(cutoff), change)
@@ -118,6 +115,7 @@ def prepare_stage(trial: OpenTrial, request: StageRequest) -> Commit[tuple[Recor
         look.patients_before,
         look.change,
         plan_in_force(trial),
+        bool(freezing_reviews(trial)),
     )
     _check_sparse(result.warnings, request)
     row = {
@@ -161,7 +159,11 @@ def preview_stage(trial: OpenTrial, request: StageRequest) -> StagePreview:
         would_record=all(check.passed for check in checks),
         checks=checks,
         from_plan=distance,
-        warnings=[*off_plan_warnings(distance), *sparse, *cohort.warnings(look.cutoff)],
+        warnings=[
+            *off_plan_warnings(distance, bool(freezing_reviews(trial))),
+            *sparse,
+            *cohort.warnings(look.cutoff),
+        ],
     )
 
 
@@ -204,8 +206,6 @@ def _check_turn(trial: OpenTrial, earlier: Sequence[RecordedStage], request: Sta
     check_running(trial, earlier)
     if request.number != len(earlier) + 1:
         raise Conflict("stage-out-of-order", f"The next stage is number {len(earlier) + 1}. Record it first.")
-    if isinstance(request.cutoff, date) and request.cutoff > now().date():
-        raise invalid("/cutoff", f"{request.cutoff} is in the future (UTC). Record the stage on or after it.")
 
 
 def _check_later(look: _Look) -> None:
@@ -235,18 +235,11 @@ def _check_planned_look(look: _Look) -> None:
         raise Conflict("planned-look-not-reached", message)
 
 
-def _check_cut(look: _Look) -> None:
-    if not look.used:
-        raise Conflict("no-patients", "No patient had entered by this cut-off. Give a later one.")
-    if missing := [patient.id for patient in look.used if patient.arm is None]:
-        raise Conflict(
-            "missing-arms",
-            f"{counted(len(missing), 'patient in the cut has', 'patients in the cut have')} no arm: "
-            f"{some(missing)}. Send their allocations.",
-        )
-
-
-_CHECKS = {"cutoff": _check_later, "patients": _check_cut, "planned_look": _check_planned_look}
+_CHECKS: dict[str, Callable[[_Look], None]] = {
+    "cutoff": _check_later,
+    "patients": lambda look: check_cut(look.used),
+    "planned_look": _check_planned_look,
+}
 
 
 def _check_sparse(warnings: Sequence[Caution], request: StageRequest) -> None:
@@ -256,15 +249,9 @@ def _check_sparse(warnings: Sequence[Caution], request: StageRequest) -> None:
             raise Conflict("too-few-events", f"{warning.message} {advice}")
 
 
-@collector_paused()
-def _snapshot(trial: OpenTrial, before: int | None = None) -> Snapshot:
-    stored = stored_patients(trial, before=before)
-    return Snapshot(stored, cohort_of(trial, present(stored)))
-
-
 def _snapshot_at(trial: OpenTrial, number: int) -> Snapshot:
     row, _ = standing_rows(trial)[number - 1]
-    return _snapshot(trial, row.audit_number)
+    return snapshot(trial, row.audit_number)
 
 
 def data_of_stage(trial: OpenTrial, number: int) -> tuple[list[Stored], Cohort]:

@@ -1,4 +1,4 @@
-"""The blinded status. It is built from pooled data, the count of stages and what has been released."""
+"""The blinded status. It is built from pooled data, the counts of stages and reviews, and what has been released."""
 
 import logging
 
@@ -13,7 +13,7 @@ from stagewise.registry.access import OpenTrial
 from stagewise.registry.looks import Timing, next_number, timing
 from stagewise.registry.plans import released_plan
 from stagewise.registry.recommendations import recommendations
-from stagewise.registry.recordings import stages_recorded, was_voided
+from stagewise.registry.recordings import reviews_recorded, stages_recorded, was_voided
 from stagewise.registry.tables import now
 from stagewise.registry.versions import cohort_of, present, stored_patients
 from stagewise.schemas.calendar import Calendar, tick
@@ -40,6 +40,7 @@ def trial_status(trial: OpenTrial) -> Status:
         events_reported=reported_events(test, cohort.histories),
         stages_recorded=stages_recorded(trial),
         stages_planned=trial.design.sequential.stages,
+        reviews_recorded=reviews_recorded(trial),
         stale_follow_up=_stale_follow_up(cohort, test.model, trial.settings.stale_after_days),
         next_look=_next_look(trial, cohort, known, [*events.values()]),
         recommendations=recommendations(trial),

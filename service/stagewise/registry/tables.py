@@ -169,6 +169,18 @@ class VoidRow(Evidence):
     stage: Mapped[int]
 
 
+class ReviewRow(Evidence):
+    """Like a stage, it used the latest patient versions and arms written before its own audit entry."""
+
+    __tablename__ = "reviews"
+
+    number: Mapped[int] = mapped_column(primary_key=True)
+    after_stage: Mapped[int]
+    content: Mapped[str]
+    software_version: Mapped[str]
+    data_hash: Mapped[str]
+
+
 class AssessmentRow(Evidence):
     __tablename__ = "assessments"
 
@@ -221,7 +233,10 @@ class WorkerRow(Base):
 
 
 class RecommendationRow(Evidence):
-    """`plan` is what the blinded roles may know from here on, if the committee released one."""
+    """`plan` is what the blinded roles may know from here on, if the committee released one.
+
+    The review that it follows, if any, is in the audit entry's details: a new column would change old rows' hashes.
+    """
 
     __tablename__ = "recommendations"
 
@@ -279,4 +294,5 @@ EVIDENCE: tuple[type[Evidence], ...] = (
     AdaptationRow,
     RecommendationRow,
     VoidRow,
+    ReviewRow,
 )

@@ -14,6 +14,7 @@ from stagewise.errors import Conflict, Fault, Forbidden, InvalidInput, invalid
 from stagewise.intake.mappings import check_mapping
 from stagewise.intake.saved import SavedArms
 from stagewise.registry.access import OpenTrial
+from stagewise.registry.freeze import why_frozen
 from stagewise.registry.keys import Caller
 from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.plans import plan_in_force, released_plan
@@ -27,8 +28,8 @@ from stagewise.settings import UNLIMITED, Limits, Settings
 from stagewise.stats.planning.moments import PlannedOutlook, look_times
 from stagewise.stats.planning.schedule import check_order
 
-# What a recorded stage rests on, and so can no longer be amended.
-_FIXED_BY_A_STAGE = {"design", "assumptions", "plan", "rule"}
+# What can no longer be amended once a stage or a review has shown the arms.
+_FIXED_BY_A_LOOK = {"design", "assumptions", "plan", "rule"}
 
 
 def create_trial(
@@ -55,14 +56,10 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     changes = {name: value for name, value in given.items() if value != getattr(trial.protocol, name)}
     if not changes:
         return view_trial(trial)
-    # A voided stage has been seen too.
-    if recordings(trial) and (fixed := sorted(changes.keys() & _FIXED_BY_A_STAGE)):
-        raise Conflict(
-            "design-fixed",
-            f"A stage has been recorded, so `{fixed[0]}` can no longer be amended. Record an adaptation instead.",
-        )
+    if fixed := sorted(changes.keys() & _FIXED_BY_A_LOOK):
+        _check_unseen(trial, fixed[0])
     protocol = parse(Protocol, dict(trial.protocol) | changes)
-    _check_protocol(protocol, trial.settings if changes.keys() & _FIXED_BY_A_STAGE else UNLIMITED)
+    _check_protocol(protocol, trial.settings if changes.keys() & _FIXED_BY_A_LOOK else UNLIMITED)
     if "plan" in changes and protocol.plan:
         plan_origin(protocol.plan, trial.clock)
     if "design" in changes:
@@ -78,6 +75,16 @@ def amend_trial(trial: OpenTrial, amendment: Amendment) -> Trial:
     }
     trial.log("trial.amended", reason=amendment.reason, details=details, evidence={ProtocolRow: [row]})
     return view_trial(OpenTrial(trial.session, trial.settings, trial.caller, trial.row))
+
+
+def _check_unseen(trial: OpenTrial, field: str) -> None:
+    if recordings(trial):  # A voided stage has been seen too.
+        raise Conflict(
+            "design-fixed",
+            f"A stage has been recorded, so `{field}` can no longer be amended. Record an adaptation instead.",
+        )
+    if frozen := why_frozen(trial):
+        raise Conflict("design-fixed", f"`{field}` can no longer be amended. {frozen}")
 
 
 def _scheduled(protocol: Protocol, plan: Plan | None) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
 
+from stagewise.compute.garbage import collector_paused
 from stagewise.compute.patients import Cohort, to_cohort
 from stagewise.registry import audit
 from stagewise.registry.access import OpenTrial
@@ -81,6 +82,13 @@ def cohort_of(trial: OpenTrial, patients: Sequence[Stored]) -> Cohort:
     unit = trial.protocol.design.time_unit
     records = [stored.patient for stored in patients]
     return to_cohort(records, trial.design.test, unit, UNLIMITED, clock=trial.clock, need_arms=False)
+
+
+@collector_paused()
+def snapshot(trial: OpenTrial, before: int | None = None) -> Snapshot:
+    """`before` is an audit number."""
+    stored = stored_patients(trial, before=before)
+    return Snapshot(stored, cohort_of(trial, present(stored)))
 
 
 def data_hash(patients: Sequence[Stored]) -> str:

@@ -35,6 +35,7 @@ _CARRIED = (
     "claim_without_information",
     "planned_look_not_reached",
     "far_from_plan",
+    "off_plan_after_review",
 )
 
 

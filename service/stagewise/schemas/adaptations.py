@@ -19,6 +19,8 @@ class Assessment(Signed):
     recalculation: TrialRecalculation | None = None
     problem: str | None = None
     """Why the scheduled job could not make a calculation."""
+    not_adoptable: str | None = None
+    """For a recalculation after the last stage: why a review now bars its plan."""
 
 
 class AdaptationRequest(Payload):

@@ -47,3 +47,4 @@ class Verification(Result):
     """The version that made this check."""
     differences: list[Difference] = []
     """The first 100."""
+    reviews_recomputed: int = 0

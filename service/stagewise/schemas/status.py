@@ -14,8 +14,10 @@ Advice = Literal["continue", "stop"]
 class RecommendationRequest(Payload):
     recommendation: Advice
     """After `stop`, the scheduled job runs no more looks."""
-    after_stage: int | None = Field(None, strict=True, ge=1, le=1000)
-    """A safeguard: if given, it must be the last recorded stage."""
+    after_stage: int | None = Field(None, strict=True, ge=0, le=1000)
+    """A safeguard: if given, it must be the last recorded stage, or 0 before the first."""
+    after_review: int | None = Field(None, strict=True, ge=1, le=1_000_000_000)
+    """A safeguard: if given, it must be the last review, and no stage may have been recorded since."""
     message: Reason | None = None
     """Every role will see this text."""
     release_plan: Flag = True
@@ -25,6 +27,9 @@ class RecommendationRequest(Payload):
 class Recommendation(Signed):
     number: int
     after_stage: int
+    """0 after a review before the first stage."""
+    after_review: int | None = None
+    """The review that it follows, if one was recorded since that stage."""
     recommendation: Advice
     message: str | None
     plan: Plan | None
@@ -90,6 +95,8 @@ class Status(Result):
     stages_recorded: int
     """Without those that were voided."""
     stages_planned: int
+    reviews_recorded: int = 0
+    """They are numbered from 1, and each has an open report."""
     stale_follow_up: StaleFollowUp
     next_look: NextLook | None
     """Null with no plan, after the last stage, and after a recommendation to stop."""

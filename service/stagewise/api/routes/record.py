@@ -37,8 +37,8 @@ def verify_trial(
         str | None, Query(max_length=64, description="A head kept from an earlier check.")
     ] = None,
 ) -> Verification:
-    """Check the audit trail's hash chain and every row that it vouches for, and recompute each stage from the
-    patient versions that it used. It reveals no result, and adds nothing to the trail."""
+    """Check the audit trail's hash chain and every row that it vouches for, and recompute each stage and review
+    from the patient versions that it used. It reveals no result, and adds nothing to the trail."""
     with call.read(trial_id) as trial:
         export = export_trial(trial)
     return verify(export, head)

@@ -45,7 +45,7 @@ def read_trial(trial_id: TrialId, call: Called) -> Trial:
 def amend_trial(
     trial_id: RunningTrialId, body: Annotated[Amendment, example(examples.AMENDMENT)], call: Called
 ) -> Trial:
-    """Amend the trial, with a reason. The design and the plan can be amended only until the first stage is recorded."""
+    """Amend the trial, with a reason. The first stage or review fixes the design and the plan."""
     return call.change(trial_id, lambda trial: trials.amend_trial(trial, body))
 
 
@@ -62,9 +62,10 @@ def release_recommendation(
     body: Annotated[RecommendationRequest, example(examples.RECOMMENDATION)],
     call: Called,
 ) -> Released:
-    """Release what the sponsor may know after a stage. Every role sees it, and it cannot be taken back.
+    """Release what the sponsor may know after a stage or a review. Every role sees it, and it cannot be taken back.
 
-    The scheduled job waits for one after every stage. Record any adaptation first, so that its plan is released.
+    The scheduled job waits for one after every stage, and not after a review. Record any adaptation first,
+    so that its plan is released.
     """
     return call.change(trial_id, lambda trial: recommendations.release(trial, body))
 

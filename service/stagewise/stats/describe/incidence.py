@@ -33,7 +33,9 @@ def _steps(stays: StaysAtRisk, competing: Flags) -> _Steps:
     own = np.bincount(np.searchsorted(times, stays.stop[stays.event]), minlength=len(times))
     at_risk = stays.at_risk(times)
     free = np.append(1.0, np.cumprod(1 - either / at_risk))[:-1]
-    return _Steps(times, at_risk, own.astype(float), either.astype(float), free, np.cumsum(free * own / at_risk))
+    return _Steps(
+        times, at_risk, own.astype(float), either.astype(float), free, np.cumsum(free * own / at_risk)
+    )
 
 
 def cumulative_incidence(stays: StaysAtRisk, competing: Flags) -> Curve:

@@ -1,0 +1,38 @@
+"""What a review shows: counts and curves by arm, and nothing that tests a difference between them."""
+
+import numpy as np
+
+from stagewise import stats
+from stagewise.compute.patients import Cohort
+from stagewise.compute.uncounted import event_counts
+from stagewise.schemas.reviews import ArmCounts, ReviewCounts
+from stagewise.stats.arrays import Ints
+
+
+def review_counts(test: stats.LogRank, cohort: Cohort, cutoff: float) -> ReviewCounts:
+    model, events = test.model, event_counts(test, cohort.histories, cutoff)
+    states = stats.cut(cohort.histories, cutoff, "carry_forward").histories.last_state
+
+    def by_endpoint(hits: Ints) -> dict[str, int]:
+        return dict(zip(model.endpoints, hits.sum(axis=0).tolist(), strict=True))
+
+    arms = []
+    for arm, name in enumerate(test.arms):
+        own = events.arm == arm
+        in_state = np.bincount(states[own], minlength=len(model.states)).tolist()
+        arms.append(
+            ArmCounts(
+                arm=name,
+                patients=int(own.sum()),
+                events=by_endpoint(events.counted[own]),
+                events_reported=by_endpoint(events.reported[own]),
+                states=dict(zip(model.states, in_state, strict=True)),
+            )
+        )
+    return ReviewCounts(
+        cutoff=cohort.calendar.moment(cutoff),
+        patients=len(states),
+        events=by_endpoint(events.counted),
+        arms=arms,
+        warnings=cohort.warnings(cutoff),
+    )
