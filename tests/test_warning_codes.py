@@ -16,11 +16,12 @@ SOURCES = {
 }
 
 
-def test_the_manual_gives_every_code_with_the_catalogue_s_meaning():
+def test_the_manual_gives_every_code_with_the_catalogue_s_meaning_and_what_to_do():
     meanings = re.findall(r'"(\w+)",  # (.+)', CATALOGUE.read_text())
     assert tuple(code for code, _ in meanings) == CODES
     manual = (Path(__file__).parents[1] / "docs/warnings.md").read_text()
-    assert sorted(re.findall(r"^\| `(\w+)` \| (.+) \|$", manual, re.MULTILINE)) == sorted(meanings)
+    rows = re.findall(r"^\| `(\w+)` \| (.+)\. \| \S.+ \|$", manual, re.MULTILINE)
+    assert sorted(rows) == sorted(meanings), "Each code needs a row: | `code` | Meaning. | What to do. |"
 
 
 def test_every_listed_code_is_used():

@@ -14,9 +14,9 @@ WarningCode = Literal[
     "times_added_to_dates",  # Times were added to the entry dates as whole days
     "population_flag",  # Rows flagged as outside an analysis population were used
     "no_endpoint_rows",  # Subjects with no row for any endpoint were left out
-    "assessed_after_last_contact",  # An endpoint is later than the last date known alive
-    "censored_after_death",  # An endpoint is censored after a final state
-    "state_inferred",  # The endpoints fit more than one state
+    "assessed_after_last_contact",  # An endpoint's date is later than the last date known alive
+    "censored_after_death",  # An endpoint is censored after a final state such as death
+    "state_inferred",  # A patient's endpoints fit more than one state of the model
     "description_disagrees",  # EVNTDESC suggests the opposite of CNSR
     "adsl_disagrees",  # A column differs between the main file and the ADSL
     "adsl_filled_blanks",  # Blanks in a column of the main file were filled from the ADSL
@@ -26,7 +26,7 @@ WarningCode = Literal[
     "not_in_adsl",  # Subjects of the main file have no row in the ADSL
     "no_arm_column",  # No column of arms was found, so the patients cannot yet be analysed
     "aval_disagrees",  # AVAL does not fit the dates, which were used
-    "censoring_overridden",  # A censored row was overridden by an event that its endpoint includes
+    "censoring_overridden",  # An endpoint was censored although its event had happened, as PFS on the day of death
     "coding_assumed",  # An ADTTE's status column has a name that does not show its coding, and was read as CNSR
     "death_flag_disagrees",  # A death flag or date of death disagrees with the deaths that were read
     "endpoint_renamed",  # A parameter that looks like PFS was read as an endpoint of death alone
@@ -35,16 +35,16 @@ WarningCode = Literal[
     "no_arm",  # The mapping names a column of arms, and some patients have none
     # Patients
     "ambiguous_order",  # Transitions at one time fit the model in several orders
-    "contact_after_final_state",  # The last contact is after a final state
+    "contact_after_final_state",  # The last contact is after a final state such as death
     "event_not_counted",  # An event after the last assessment of the state does not count
     "event_partly_counted",  # A death after the last assessment counts only for endpoints of final states
     "future_date",  # A date lies in the future
     "long_follow_up",  # Follow-up is longer than 100 years
     "missing_stratum",  # Some patients have a stratum and others none
-    "no_follow_up",  # There is no follow-up after entry
+    "no_follow_up",  # A patient has no follow-up after entry
     "similar_strata",  # Some strata differ only in case or spaces, and are analysed apart
     "state_carried_forward",  # An event after the last assessment counts as if the state had been known
-    "starts_in_final_state",  # The initial state is final
+    "starts_in_final_state",  # A patient's initial state is final, so the patient is never at risk
     # The registry
     "allocated_without_record",  # Patients with an arm but no record were not analysed
     "arm_changed",  # An arm was changed after it was first given
@@ -58,8 +58,8 @@ WarningCode = Literal[
     "claim_without_information",  # The stage adds no information on a claim
     "component_left_out",  # An endpoint added no variance, and the one-sided test left it out
     "direction_reversed",  # The stages point clearly in opposite directions
-    "earlier_stage_changed",  # Corrections would have made the stage before come out clearly otherwise
-    "empty_arm",  # The cut holds no patient of an arm
+    "earlier_stage_changed",  # Corrections move a z-score of the previous stage by more than 0.5
+    "empty_arm",  # An arm has no patient by the cut-off
     "far_from_plan",  # The cut-off is far from the planned look
     "first_stage_only",  # With no cut-offs, all the data form the first of several stages
     "no_direction",  # A rejection says that the arms differ, not which is better
@@ -67,11 +67,11 @@ WarningCode = Literal[
     "off_plan_after_review",  # A review showed the stage's data by arm, and its cut-off is not the planned one
     "p_value_capped",  # The p-value was capped below 1 to keep the combination finite
     "planned_look_not_reached",  # The stage did not wait for the registered plan's event count
-    "singular_covariance",  # The covariance increment is not of full rank
-    "small_trial",  # An arm is so small that the test is slightly liberal
+    "singular_covariance",  # The stage's covariance matrix is not of full rank
+    "small_trial",  # An arm has fewer than 100 patients, so the type I error is slightly above alpha
     "sparse_stage",  # A stage has fewer new events than `min_events`
     "unknown_state",  # Some patients' states are unknown before their last contact
-    "jump_outside_model",  # Transitions at one time join states that no single one does
+    "jump_outside_model",  # Several transitions at one time link two states that no single transition does
     "cut_without_entry",  # Patients with no entry time were cut as if they had entered at time 0
     "cutoff_outside_data",  # The cut-off is before every entry, or over a year after the last follow-up
     "markov_doubt",  # A hazard seems to depend on when the state was entered
@@ -83,9 +83,9 @@ WarningCode = Literal[
     "favours_control",  # The assumed effect favours control
     "history_power",  # Planning slightly overstates the power of `compare: history`
     "old_patients_do_not_help",  # Longer follow-up of the patients already seen does not help a claim
-    "power_above_target",  # No smaller trial leaves room for the looks as planned
+    "power_above_target",  # The power is above the target, because a smaller trial could not hold the planned looks
     "target_not_named",  # The design has claims, and the figure is for the multi-state test
-    "unweighted_product",  # Fisher's product takes no account of the information rates
+    "unweighted_product",  # Fisher's product takes no account of the information fractions
     "weights_cost_patients",  # The endpoint weights need a larger trial than Simes's rule
     "count_not_reached",  # Some simulated trials never reached an event count
     "look_overtaken",  # In some simulated trials a look fell due before the one before it
