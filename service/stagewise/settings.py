@@ -1,8 +1,12 @@
 """Configuration, read from STAGEWISE_* environment variables."""
 
 import re
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Self
+from urllib.parse import urlsplit
 
-from pydantic import Field, SecretStr, field_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 # Its first segment is none of the service's own, or a stripped path could not be told from a whole one.
@@ -10,6 +14,37 @@ PATH_PREFIX = (
     r"(?!/(?:v1|ui|docs|swagger|healthz|readyz|metrics)(?:/|$))(?:/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)*/?"
 )
 _ORIGIN = r"\*|https?://(?:[a-z0-9.-]+|\[[0-9a-f:]+\])(?::\d+)?"
+# A setting, and those of which it needs one.
+_SIGN_IN_NEEDS = (
+    ("oidc_audience", ["oidc_issuer"]),
+    ("oidc_client_id", ["oidc_issuer"]),
+    ("oidc_client_id", ["public_url"]),
+    ("oidc_client_secret", ["oidc_client_id"]),
+    ("oidc_issuer", ["oidc_client_id", "oidc_audience"]),
+    ("public_url", ["oidc_client_id"]),
+)
+
+
+def is_safe_url(url: str, allow_http: bool = True) -> bool:
+    """Whether it is https, or http that stays on this machine."""
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if (
+            re.fullmatch(r"https?://[!-~]+", url)
+            and parts.hostname
+            and parts.port != 0
+            and "@" not in parts.netloc
+        ):
+            return parts.scheme == "https" or (
+                allow_http and (parts.hostname == "localhost" or ip_address(parts.hostname).is_loopback)
+            )
+    return False
+
+
+def checked_url(url: str) -> str:
+    if not is_safe_url(url) or "?" in url or "#" in url:
+        raise ValueError("Give an https URL with no user, query or fragment; http is taken only on loopback")
+    return url
 
 
 class Limits(BaseSettings):
@@ -33,6 +68,8 @@ class Limits(BaseSettings):
 
 
 class Settings(Limits):
+    model_config = SettingsConfigDict(hide_input_in_errors=True)  # Some are secrets.
+
     database_url: str = "sqlite:///stagewise.db"
     admin_key: SecretStr | None = Field(None, min_length=32)
     stale_after_days: float = Field(180, gt=0)
@@ -48,6 +85,11 @@ class Settings(Limits):
     session_max_hours: float = Field(12, gt=0, le=8760)
     root_path: str = ""
     cors_origins: str = ""
+    oidc_issuer: str = ""
+    oidc_audience: str = ""
+    oidc_client_id: str = ""
+    oidc_client_secret: SecretStr | None = None
+    public_url: str = ""
 
     @field_validator("root_path")
     @classmethod
@@ -63,6 +105,31 @@ class Settings(Limits):
         if not all(re.fullmatch(_ORIGIN, origin) for origin in origins):
             raise ValueError("Give origins with no path, as in https://a.example,https://b.example:8443")
         return ",".join(origins)
+
+    @field_validator("oidc_issuer", "public_url")
+    @classmethod
+    def _is_url(cls, value: str) -> str:
+        return value and checked_url(value)
+
+    @model_validator(mode="after")
+    def _sign_in_is_whole(self) -> Self:
+        for name, needs in _SIGN_IN_NEEDS:
+            if getattr(self, name) and not any(getattr(self, other) for other in needs):
+                missing = " or ".join(f"STAGEWISE_{other.upper()}" for other in needs)
+                raise ValueError(f"STAGEWISE_{name.upper()} is set, and needs {missing} too")
+        if self.oidc_audience and self.oidc_audience == self.oidc_client_id:
+            raise ValueError(
+                "STAGEWISE_OIDC_AUDIENCE must differ from STAGEWISE_OIDC_CLIENT_ID, or an ID token would open the "
+                "API. Register the API with the provider under a name of its own"
+            )
+        path = urlsplit(self.public_url).path.rstrip("/")
+        if not re.fullmatch(PATH_PREFIX, path):
+            raise ValueError(
+                "STAGEWISE_PUBLIC_URL must be the address of the service itself, without /ui or /v1"
+            )
+        if self.public_url and self.root_path and path != self.root_path.rstrip("/"):
+            raise ValueError("The path of STAGEWISE_PUBLIC_URL must be STAGEWISE_ROOT_PATH")
+        return self
 
 
 # For what is already stored: it must still open after an operator has lowered a limit.

@@ -17,7 +17,7 @@ COMPUTE, UNBLINDED = "admin statistician committee sponsor", "statistician commi
 WHO_MAY = {
     "anyone": "health readiness",
     " ".join(ROLES): "metrics",
-    "admin": "create_key list_keys revoke_key read_service_audit "
+    "admin": "create_key list_keys revoke_key read_service_audit create_grant list_grants revoke_grant "
     "create_webhook list_webhooks list_deliveries revoke_webhook",
     COMPUTE: "boundaries analyse describe check_markov from_medians power sample_size conditional_power "
     "recalculation convert_file start_simulation list_simulations read_simulation download_trial cancel_simulation "

@@ -14,6 +14,7 @@ from stagewise.api.problems import Problem, install_problem_handlers
 from stagewise.api.routes import (
     computation,
     files,
+    grants,
     health,
     interim,
     keys,
@@ -59,6 +60,7 @@ _ROUTERS = (
     interim,
     record,
     keys,
+    grants,
     webhooks,
     health,
     swagger,
@@ -93,6 +95,13 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
     )
     app.state.settings, app.state.database, app.state.wake = settings, database, wake
     app.state.turns = Turns(settings)
+    app.state.tokens = None
+    if settings.oidc_issuer:
+        from stagewise.oidc.provider import Provider
+        from stagewise.oidc.tokens import BearerTokens
+
+        provider = Provider(settings.oidc_issuer)
+        app.state.tokens = BearerTokens(provider, settings) if settings.oidc_audience else None
     for module in _ROUTERS:
         app.include_router(module.router)
     app.include_router(health.guarded)

@@ -33,6 +33,13 @@ HISTORICAL = {
     ],
 }
 KEY = {"name": "EDC", "role": "feed", "trials": [demo.RUNNING]}
+GRANT = {
+    "subject": "248289761001",
+    "name": "Committee chair",
+    "role": "committee",
+    "trials": [demo.RUNNING],
+    "issuer": demo.ISSUER,
+}
 TRIAL = {"name": "My trial", **demo.PROTOCOL}
 AMENDMENT = {"name": "Demo at its interim look (simulated patients)", "reason": "A clearer name"}
 PATIENT = {"entry": "2022-08-05", "transitions": [], "last_contact": "2022-11-04"}

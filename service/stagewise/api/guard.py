@@ -15,6 +15,7 @@ from stagewise.api.turns import Demand
 from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated, invalid
 from stagewise.registry.access import trial_not_found
 from stagewise.registry.database import Database
+from stagewise.registry.grants import granted_caller
 from stagewise.registry.keys import Caller, authenticate
 from stagewise.schemas.keys import UNBLINDED, Role
 from stagewise.work import limited
@@ -29,8 +30,8 @@ EVERYONE: tuple[Role, ...] = (*ALL_BUT_FEED, "feed")
 
 _REFUSALS = {
     400: "The body cannot be parsed.",
-    401: "No valid key.",
-    403: "The key's role may not do this.",
+    401: "No valid key or token.",
+    403: "The role may not do this, or the token's subject has no grant.",
     404: "Not found, or outside the key's scope.",
     409: "The request clashes with what is recorded.",
     412: "The stored version fails If-Match or If-None-Match.",
@@ -38,9 +39,13 @@ _REFUSALS = {
     415: "The body's type or encoding is not taken.",
     422: "The input has faults, listed in `errors`.",
     429: "Too much is queued; try again after Retry-After.",
-    503: "The database is away or the service is busy; try again after Retry-After.",
+    503: "The database or the sign-in provider is away, or the service is busy; try again after Retry-After.",
 }
-_bearer = HTTPBearer(auto_error=False, scheme_name="key", description="An API key, such as `sw_...`.")
+_bearer = HTTPBearer(
+    auto_error=False,
+    scheme_name="key",
+    description="An API key, such as `sw_...`, or an access token of the sign-in provider.",
+)
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -84,9 +89,7 @@ class GuardedRoute(APIRoute):
             caller = request.state.caller = await self.identify(request)
             if caller.author.role not in self.roles:
                 needed = " or ".join(self.roles)
-                raise Forbidden(
-                    "forbidden", f"This needs the role {needed}; the key's is {caller.author.role}."
-                )
+                raise Forbidden("forbidden", f"This needs the role {needed}; yours is {caller.author.role}.")
             if "trial_id" in request.path_params and not caller.may_see(request.path_params["trial_id"]):
                 raise trial_not_found()
             request.state.is_unblinded = self.is_unblinded(caller)
@@ -165,13 +168,23 @@ async def _caller(request: Request) -> Caller:
     credentials = await _bearer(request)
     if credentials is None:
         raise Unauthenticated("missing-key", "Send the header 'Authorization: Bearer KEY'.")
-    database: Database = request.app.state.database
+    state, secret = request.app.state, credentials.credentials
 
-    def look_up() -> Caller:
-        with database.reading() as session:
-            return authenticate(session, credentials.credentials)
+    def look_up(find: Callable[..., Caller], *by: str) -> Caller:
+        with state.database.reading() as session:
+            return find(session, *by)
 
-    return await run_in_threadpool(look_up)
+    # Keys come first: a configured admin key may have any form, even a token's.
+    try:
+        return await run_in_threadpool(look_up, authenticate, secret)
+    except Unauthenticated as refusal:
+        if secret.startswith("sw_") or not state.settings.oidc_issuer:
+            raise
+        if state.tokens is None or secret.count(".") != 2:
+            hint = "A token must be a signed JWT." if state.tokens else "Tokens need STAGEWISE_OIDC_AUDIENCE."
+            raise Unauthenticated(refusal.code, f"{refusal.message} {hint}") from None
+    subject = await state.tokens.subject(secret)
+    return await run_in_threadpool(look_up, granted_caller, state.settings.oidc_issuer, subject)
 
 
 def guarded_router(prefix: str, tag: str, root: str = "/v1") -> APIRouter:

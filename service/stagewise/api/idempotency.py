@@ -44,7 +44,7 @@ def _still_running() -> Refusal:
 
 @dataclass(frozen=True)
 class Once:
-    """A secret in the answer is derived from the caller's own key, so that it can be replayed but is not stored."""
+    """A secret in the answer is derived from the caller's key or token, so it can be replayed but is not stored."""
 
     key_id: str
     name_hash: str
@@ -56,6 +56,10 @@ class Once:
 
     def entropy(self, nonce: str | None = None) -> bytes:
         return hmac.digest(self.credential, (nonce or self.nonce).encode(), "sha256")
+
+    def _proof(self, nonce: str) -> str:
+        """Tells whether a retry comes with the same credential. A grant outlives its tokens."""
+        return hashlib.sha256(self.entropy(f"proof {nonce}")).hexdigest()
 
     def _secrets(self, nonce: str) -> dict[str, str]:
         return {
@@ -84,7 +88,13 @@ class Once:
             raise invalid(
                 "/header/Idempotency-Key", "This key was used for another request. Give each its own."
             )
-        status, headers, body, hidden = json.loads(row.answer)
+        status, headers, body, hidden, *proof = json.loads(row.answer)
+        if proof and proof[0] != self._proof(row.nonce):
+            message = (
+                f"This request was carried out and made {json.loads(body)['id']}, whose secret is shown again only "
+                "to the token that first sent it. If the secret is lost, revoke that id and make another."
+            )
+            raise Conflict("secret-not-repeatable", message)
         for mark in hidden:
             body = body.replace(mark, self._secrets(row.nonce)[mark])
         raise Replay(Response(body, status, headers | {"Idempotent-Replayed": "true"}, "application/json"))
@@ -102,7 +112,7 @@ class Once:
                 body = body.replace(secret, mark)
                 hidden.append(mark)
         place = {"key_id": self.key_id, "name_hash": self.name_hash, "created_at": stamp()}
-        stored = json.dumps([status, headers, body, hidden])
+        stored = json.dumps([status, headers, body, hidden, *([self._proof(self.nonce)] if hidden else [])])
         session.add(AnswerRow(**place, request_hash=self.request_hash, nonce=self.nonce, answer=stored))
 
 

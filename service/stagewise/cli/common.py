@@ -77,7 +77,10 @@ def read_settings() -> Settings:
     try:
         return Settings()
     except ValidationError as error:
-        faults = [Fault(f"STAGEWISE_{str(e['loc'][0]).upper()}: {e['msg']}.") for e in error.errors()]
+        faults = []
+        for fault in error.errors():  # One about several settings has no place, and names them itself.
+            place = "".join(f"STAGEWISE_{str(name).upper()}: " for name in fault["loc"][:1])
+            faults.append(Fault(f"{place}{fault['msg'].removeprefix('Value error, ')}."))
         raise InvalidInput(faults) from None
 
 

@@ -8,14 +8,25 @@ import numpy as np
 from sqlalchemy.orm import Session
 
 from stagewise.compute.scenarios import to_study
-from stagewise.registry import adaptations, interim, keys, patients, simulations, stages, trials, webhooks
+from stagewise.registry import (
+    adaptations,
+    grants,
+    interim,
+    keys,
+    patients,
+    simulations,
+    stages,
+    trials,
+    webhooks,
+)
 from stagewise.registry.access import OpenTrial, open_trial
 from stagewise.registry.database import lock
 from stagewise.registry.recommendations import release
 from stagewise.registry.reviews import record_review
-from stagewise.registry.tables import TrialRow
+from stagewise.registry.tables import GrantRow, TrialRow
 from stagewise.schemas.adaptations import AdaptationRequest
 from stagewise.schemas.calendar import DAYS
+from stagewise.schemas.grants import GrantRequest
 from stagewise.schemas.interim import TrialRecalculationRequest
 from stagewise.schemas.keys import KeyRequest, Role
 from stagewise.schemas.patients import Patient
@@ -27,7 +38,7 @@ from stagewise.schemas.webhooks import WebhookRequest
 from stagewise.settings import Settings
 
 FINISHED, RUNNING, UNEVENTFUL, SPARE_KEY = "demo", "demo-interim", "900", "demo-spare"
-MISTAKEN, REVIEWED = "demo-mistake", "demo-review"
+MISTAKEN, REVIEWED, SPARE_GRANT = "demo-mistake", "demo-review", "demo-grant"
 _STATISTICIAN = "demo-statistician"
 START, REVIEW, INTERIM = date(2021, 1, 1), "2022-01-03", "2022-07-03"
 _SEED = 12  # Chosen for the story: the interim result lands in the promising zone.
@@ -57,6 +68,7 @@ RULE = {"target_power": 0.9, "worthwhile_power": 0.5, "min_extension": 3, "max_e
 # A reserved name that exists nowhere, told only of a trial that has ended.
 WEBHOOK_HOST = "ctms.invalid"
 WEBHOOK = {"url": f"https://{WEBHOOK_HOST}/stagewise", "events": ["stage.recorded"], "trials": [FINISHED]}
+ISSUER = "https://sign-in.invalid"  # Reserved too, so its grants admit nobody.
 PROTOCOL = {"design": DESIGN, "assumptions": ASSUMPTIONS, "plan": PLAN, "rule": RULE}
 
 
@@ -85,6 +97,9 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
         )
     if session.get(TrialRow, REVIEWED) is None:
         _review(_register(session, settings, REVIEWED, "Demo, at a safety review (simulated patients)"))
+    if session.get(GrantRow, SPARE_GRANT) is None:
+        spare = GrantRequest(issuer=ISSUER, subject=SPARE_GRANT, name="demo sponsor", role="sponsor")
+        grants.create_grant(session, settings, keys.SYSTEM.author, spare, SPARE_GRANT)
     return {
         "statistician": _key(session, _STATISTICIAN, "statistician"),
         "admin": _key(session, "demo-admin", "admin"),

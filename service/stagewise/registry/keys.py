@@ -6,6 +6,7 @@ import json
 import secrets
 import uuid
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Row, bindparam, delete, select
@@ -17,7 +18,7 @@ from stagewise.registry.database import lock
 from stagewise.registry.paging import oldest_first, page_by_age
 from stagewise.registry.tables import KeyRow, SessionRow, TrialRow, now, stamp
 from stagewise.schemas.common import Page
-from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey
+from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey, Role
 from stagewise.schemas.trials import Author
 
 
@@ -57,8 +58,18 @@ def caller_by_id(session: Session, caller_id: str) -> Caller:
 
 
 def _holder(row: Row[Any] | None) -> Caller:
-    if row is None or row.revoked_at or (row.expires and row.expires <= stamp()):
+    if row is None or not is_live(row):
         raise Unauthenticated("invalid-key", "The key is unknown, expired or revoked. Ask an admin for one.")
+    return caller_of(row)
+
+
+def is_live(row: Any) -> bool:
+    """Of a key or a grant."""
+    return not row.revoked_at and not (row.expires and row.expires <= stamp())
+
+
+def caller_of(row: Any) -> Caller:
+    """Of a key or a grant."""
     scope = None if row.trials is None else frozenset(json.loads(row.trials))
     return Caller(Author(id=row.id, name=row.name, role=row.role), scope)
 
@@ -67,11 +78,7 @@ def create_key(
     session: Session, author: Author, request: KeyRequest, secret: str, key_id: str | None = None
 ) -> NewKey:
     """An existing `key_id` is given the new secret in place of its old one."""
-    if request.role == "admin" and request.trials:
-        raise invalid("/trials", "An admin key manages every key, so it cannot be limited. Remove `trials`.")
-    if request.expires and request.expires <= now():
-        raise invalid("/expires", "This is in the past. Give a later time.")
-    check_trials_exist(session, request.trials)
+    check_rights(session, request.role, request.trials, request.expires)
     lock(session, audit.SERVICE)
     if key_id:  # Whoever signed in with the old secret is signed out.
         session.execute(delete(SessionRow).where(SessionRow.caller_id == key_id))
@@ -88,6 +95,14 @@ def create_key(
     key = _key(session.merge(row))
     audit.append(session, audit.SERVICE, author, "key.created", details=key.model_dump(mode="json"))
     return NewKey(key=secret, **dict(key))
+
+
+def check_rights(session: Session, role: Role, trials: list[str] | None, expires: datetime | None) -> None:
+    if role == "admin" and trials:
+        raise invalid("/trials", "An admin manages every key, so cannot be limited. Remove `trials`.")
+    if expires and expires <= now():
+        raise invalid("/expires", "This is in the past. Give a later time.")
+    check_trials_exist(session, trials)
 
 
 def check_trials_exist(session: Session, trial_ids: list[str] | None) -> None:

@@ -45,6 +45,20 @@ class KeyRow(Base):
     revoked_at: Mapped[str | None]
 
 
+class GrantRow(Base):
+    __tablename__ = "grants"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    issuer: Mapped[str]
+    subject: Mapped[str] = mapped_column(index=True)
+    name: Mapped[str]
+    role: Mapped[str]
+    trials: Mapped[str | None]
+    expires: Mapped[str | None]
+    created_at: Mapped[str]
+    revoked_at: Mapped[str | None]
+
+
 class SessionRow(Base):
     """A signed-in browser. `caller_id` is that of the key or grant behind it, which alone gives it rights."""
 

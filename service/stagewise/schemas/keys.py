@@ -24,13 +24,17 @@ def _instant(value: object) -> datetime:
     raise ValueError(advice)
 
 
+Expiry = Annotated[datetime, BeforeValidator(_instant)]
+Scope = Annotated[list[Name], Field(min_length=1, max_length=1000)]
+
+
 class KeyRequest(Payload):
     name: Name
     """The person or system that will hold the key; the audit trail shows it."""
     role: Role
-    trials: list[Name] | None = Field(None, min_length=1, max_length=1000)
+    trials: Scope | None = None
     """The ids of the only trials that the key may see. Omitted: all."""
-    expires: Annotated[datetime, BeforeValidator(_instant)] | None = None
+    expires: Expiry | None = None
     """A date stands for its start, in UTC."""
 
 

@@ -66,7 +66,7 @@ class Trial(TrialSummary):
 
 
 class Author(Result):
-    """The key that acted."""
+    """The key or grant that acted."""
 
     id: str
     name: str

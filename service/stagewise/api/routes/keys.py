@@ -46,6 +46,6 @@ def revoke_key(
 
 @router.get("/audit", **operation(ADMIN))
 def read_service_audit(call: Called, cursor: Cursor = None, limit: Limit = PAGE) -> Page[AuditEntry]:
-    """The audit trail of changes outside any trial, such as keys made and revoked."""
+    """The audit trail of changes outside any trial, such as keys and grants made and revoked."""
     with call.database.reading() as session:
         return audit.list_entries(session, audit.SERVICE, cursor, limit)
