@@ -8,6 +8,7 @@ import typer
 
 from stagewise.cli.common import (
     AsJson,
+    futile_heading,
     plain_errors,
     print_table,
     print_test,
@@ -164,6 +165,7 @@ def _print_reading(report: "FileReport") -> None:
 
 def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
     from stagewise.reports.claims import joint_outcome, support
+    from stagewise.reports.vocabulary import outcome
 
     if design.claims:
         typer.echo(f"{support(design, stages)}\n")
@@ -180,7 +182,7 @@ def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
             "Combined",
             "Bound",
             "Repeated p",
-            "Joint test" if design.claims else "Decision",
+            "Joint test" if design.claims else "Result",
         ],
         [
             [
@@ -194,7 +196,7 @@ def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
                 s.combined_statistic,
                 s.critical_value,
                 s.repeated_p_value,
-                joint_outcome(design, stages[: s.number]) if design.claims else s.decision,
+                joint_outcome(design, stages[: s.number]) if design.claims else outcome(design, s.decision),
             ]
             for s in stages
         ],
@@ -210,7 +212,7 @@ def _print_endpoints(design: "CheckedDesign", stage: "StageResult", description:
         typer.echo(f"{claim.endpoint}, by closed testing: {wording.verdict(design, claim)}")
         for direction, score in zip(stage.directions, stage.score, strict=True):
             if direction.endpoint == claim.endpoint:
-                typer.echo(f"  Score {score:+.2f}: {direction.reading}")
+                typer.echo(f"  Score {score:+.2f}: {wording.component(design.test, direction)}")
         for arm in endpoint.arms[1:]:
             ratio = f" Hazard ratio {formats.ratio(arm)}." if arm.interval else ""
             reading = (
@@ -243,12 +245,20 @@ def plan(
     print_test(to_design(request.design, limits), request.design.time_unit)
     whose = "the joint test " if size.claims else ""
     arms = " + ".join(map(str, size.patients_per_arm))
-    typer.echo(f"{size.patients} patients ({arms}) give {whose}a power of {size.power:.4f}")
+    typer.echo(f"{counted(size.patients, 'patient')} ({arms}) give {whose}a power of {size.power:.4f}")
     typer.echo(f"Expected: {size.expected_patients:.1f} patients, duration {size.expected_duration:.4g}\n")
     z_names = [f"z {name}" for name in size.stages[0].z_scores or {}]
     print_table(
         "The joint test, expected at each look" if size.claims else "Expected at each look",
-        ["Stage", "Time", "Patients", *size.stages[0].events, *z_names, "Rejects", "Futile"],
+        [
+            "Stage",
+            "Time",
+            "Patients",
+            *size.stages[0].events,
+            *z_names,
+            "Rejects",
+            futile_heading(size.futility_binding),
+        ],
         [
             [
                 s.number,
@@ -277,16 +287,17 @@ def plan(
 
 
 def _print_best_weights(size: "SampleSize", unit: str) -> None:
+    from stagewise.reports.formats import amount
     from stagewise.reports.vocabulary import weights
 
     if (best := size.best_weights) is None:
         return
     change: float
     if best.patients_saved:
-        change, amount = best.patients_saved, counted(abs(best.patients_saved), "patient")
+        change, saved = best.patients_saved, counted(abs(best.patients_saved), "patient")
     else:
-        change, amount = best.follow_up_saved, f"{abs(best.follow_up_saved):.3g} {unit} of follow-up"
-    effect = f"{'save' if change > 0 else 'cost'} {amount}" if change else "save nothing"
+        change, saved = best.follow_up_saved, f"{amount(abs(best.follow_up_saved), unit, '.3g')} of follow-up"
+    effect = f"{'save' if change > 0 else 'cost'} {saved}" if change else "save nothing"
     typer.echo(
         f"The best endpoint weights are {weights(best.endpoint_weights)}. They would {effect}, if the assumptions "
         "hold. Simes's rule loses less when they do not."

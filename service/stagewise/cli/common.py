@@ -132,6 +132,10 @@ def print_test(design: "Design", unit: str) -> None:
     typer.echo()
 
 
+def futile_heading(binding: bool | None) -> str:
+    return "Futile" + {None: "", True: " (binding)", False: " (not binding)"}[binding]
+
+
 def print_warnings(warnings: Iterable["Caution"]) -> None:
     for warning in warnings:
         typer.echo(f"Warning: {warning.message}")

@@ -1,6 +1,7 @@
 """Commands that simulate, with no server."""
 
 import os
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from stagewise.cli.common import (
     AsJson,
+    futile_heading,
     plain_errors,
     print_table,
     print_test,
@@ -78,6 +80,11 @@ def _check_report(report: Path, file: Path) -> None:
         )
 
 
+def _error(value: float | None) -> str | None:
+    """Two significant digits, since a standard error is itself an estimate."""
+    return None if value is None else f"{Decimal(f'{value:.1e}'):f}" if value else "0"
+
+
 def _headings(result: "SimulatedFigures") -> list[str]:
     claims = [claim.endpoint or "Joint test" for claim in result.claims]
     return [
@@ -89,20 +96,33 @@ def _headings(result: "SimulatedFigures") -> list[str]:
     ]
 
 
-def _headline(result: "SimulatedFigures") -> list[float]:
+def _headline(result: "SimulatedFigures") -> list[object]:
     claims = [claim.shown_probability for claim in result.claims]
-    return [result.rejection_rate, result.standard_error, *claims, result.patients.mean, result.duration.mean]
+    return [
+        result.rejection_rate,
+        _error(result.standard_error),
+        *claims,
+        result.patients.mean,
+        result.duration.mean,
+    ]
 
 
 def _print_result(result: "ComparedFigures") -> None:
     what = "Any claim shown" if result.claims else "Rejection rate"
-    typer.echo(f"{what} {result.rejection_rate:.4f} (standard error {result.standard_error:.4f})")
+    typer.echo(f"{what} {result.rejection_rate:.4f} (standard error {_error(result.standard_error)})")
     typer.echo(f"{counted(result.runs, 'run')}, seed {result.seed}, Stagewise {result.software_version}\n")
     if result.claims:
         _print_claims(result)
     print_table(
         "Shares of the trials",
-        ["Stage", "Reached", "First claim" if result.claims else "Rejected", "Futile", "Sparse", "Mean time"],
+        [
+            "Stage",
+            "Reached",
+            "First claim" if result.claims else "Rejected",
+            futile_heading(result.futility_binding),
+            "Sparse",
+            "Mean time",
+        ],
         [list(stage.model_dump().values()) for stage in result.stages],
     )
     print_table(
@@ -110,7 +130,10 @@ def _print_result(result: "ComparedFigures") -> None:
         if result.claims
         else "Power by endpoint, by closed testing",
         ["Endpoint", "Power", "Standard error", "With fewer events"],
-        [[name, *power.model_dump().values()] for name, power in result.endpoints.items()],
+        [
+            [name, power.power, _error(power.standard_error), power.with_fewer_events]
+            for name, power in result.endpoints.items()
+        ],
     )
     spreads = {"Patients": result.patients, "Accrual": result.accrual_duration, "Duration": result.duration}
     spreads |= {f"{name} events": spread for name, spread in result.events.items()}
@@ -131,12 +154,12 @@ def _print_claims(result: "SimulatedFigures") -> None:
         "Claims",
         ["Claim", "In truth", "Shown", "Standard error", *(f"By stage {s.number}" for s in result.stages)],
         [
-            [name, "false" if c.is_false else "true", c.shown_probability, c.standard_error]
+            [name, "false" if c.is_false else "true", c.shown_probability, _error(c.standard_error)]
             + [stage.shown_by_now for stage in c.stages]
             for name, c in claims
         ],
     )
-    error = f"{result.familywise_error:.4f} (standard error {result.familywise_standard_error:.4f})"
+    error = f"{result.familywise_error:.4f} (standard error {_error(result.familywise_standard_error)})"
     if not any(claim.is_false for claim in result.claims):
         error = "not simulated, since no claim is false under this truth"
     typer.echo(f"Familywise error {error}\n")
@@ -146,9 +169,9 @@ def _print_claims(result: "SimulatedFigures") -> None:
             c.true_hazard_ratio,
             kind.replace("_", " "),
             c.bias,
-            c.bias_standard_error,
+            _error(c.bias_standard_error),
             c.coverage,
-            c.coverage_standard_error,
+            _error(c.coverage_standard_error),
         ]
         for name, c in claims
         if (kind := c.true_hazard_ratio_kind)

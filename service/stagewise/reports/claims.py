@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from stagewise import stats
 from stagewise.reports import formats
-from stagewise.reports.vocabulary import level
-from stagewise.reports.wording import Passage
+from stagewise.reports.vocabulary import level, outcome
+from stagewise.reports.wording import Passage, futility_force
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.claims import ClaimResult, OnClaim
 from stagewise.stats.sequential.decisions import decide
@@ -67,8 +67,13 @@ def result(design: stats.Design, stage: StageResult) -> Passage:
         headline.append("No claim is shown yet." if still_open else "No claim was shown.")
     elif still_open:
         headline.append(f"The claim on {_named(still_open)} is still open.")
-    control, arm = design.test.arms
-    text = [f"The claims are for a benefit of {arm} over {control}, at the {level(design)} level in all."]
+    crossed = (
+        f"The efficacy bound is crossed for {_named(shown)}." if shown else "No efficacy bound is crossed."
+    )
+    text = [
+        crossed,
+        f"All claims together are tested at the {level(design)} level.",
+    ]
     if lost:
         text.append(
             f"A benefit on {_named(lost)} was not shown, and no later stage can show it. "
@@ -76,11 +81,9 @@ def result(design: stats.Design, stage: StageResult) -> Passage:
         )
     if stage.decision == "stop_for_futility":
         headline.append("The futility bound is crossed.")
-        text.append(
-            "That bound is on the joint test. It is not binding: the committee may let the trial go on."
-        )
+        text.append(f"The futility bound is on the joint test. {futility_force(design)}")
     elif still_open:
-        text.append("The trial goes on while a claim is open, unless the committee stops it.")
+        text.append("The design provides for a further stage while a claim is open.")
     elif stage.number < design.sequential.stages:
         text.append("Every claim is settled, so the design asks for no further stage.")
     return Passage(" ".join(headline), " ".join(text))
@@ -125,7 +128,9 @@ def separation(stage: StageResult, changed_after: int | None, unit: str) -> str:
 def joint_outcome(design: stats.Design, stages: Sequence[StageResult]) -> str:
     """A stage's `decision` is that of the claims, so the joint test's own is worked out again."""
     decision = decide(design.bounds, [stage.log_p_value for stage in stages])
-    return {"reject": "crossed", "stop_for_futility": "below the futility bound"}.get(decision, "not crossed")
+    if decision == "stop_for_futility":
+        return outcome(design, decision)
+    return "crossed" if decision == "reject" else "not crossed"
 
 
 def support(design: stats.Design, stages: Sequence[StageResult]) -> str:

@@ -7,8 +7,10 @@ import numpy as np
 
 from stagewise import stats
 from stagewise.reports.design import Case
-from stagewise.reports.formats import ABSENT, listed
+from stagewise.reports.formats import ABSENT, amount, listed, transition
+from stagewise.reports.plain import plain
 from stagewise.reports.rule_profile import Outcome
+from stagewise.reports.vocabulary import events
 from stagewise.schemas.assumptions import Assumptions, Hazard
 from stagewise.schemas.simulation import SimulatedClaim, SimulatedFigures, Spread, Truth
 
@@ -102,9 +104,10 @@ def hypotheses(design: stats.Design) -> Iterator[tuple[str, str]]:
             endpoints[claim.endpoint],
             "shorten" if claim.endpoint in test.good_endpoints else "lengthen",
         )
+        event = "death" if events(test.model, name) == "deaths" else f"a first {name} event"
         yield (
             f"Null hypothesis {number}: {name}",
-            f"Against {control}, {others[0]} does not {way} the time from entry to a first {name} event.",
+            f"Against {control}, {others[0]} does not {way} the time from entry to {event}.",
         )
 
 
@@ -146,8 +149,8 @@ def observation(truth: Truth, unit: str) -> Iterator[str]:
         yield "The hazards run on the time since entry."
     for effect in truth.true_arrival_effects:
         yield (
-            f"On every arm, the hazard of {effect.source} → {effect.to} is multiplied by {effect.ratio:.4g} for each "
-            f"{unit[:-1]} from entry until the patient came to '{effect.source}'."
+            f"On every arm, the hazard of {transition(effect.source, effect.to)} is multiplied by {effect.ratio:.4g} "
+            f"for each {unit[:-1]} from entry until the patient came to '{effect.source}'."
         )
     if truth.true_scans is None:
         yield "Each transition is seen when it happens."
@@ -155,8 +158,8 @@ def observation(truth: Truth, unit: str) -> Iterator[str]:
     scans = truth.true_scans
     jitter = scans.jitter or scans.interval / 10
     yield (
-        f"Final states are seen at once, and all others only at scans, every {scans.interval:.4g} {unit} and up to "
-        f"{jitter:.4g} off schedule. The curves are of the true times."
+        f"Final states are seen at once, and all others only at scans, every {amount(scans.interval, unit)} and "
+        f"up to {jitter:.4g} off schedule. The curves are of the true times."
     )
     if scans.stop_rate:
         yield f"Scans stop for good at a rate of {scans.stop_rate:.4g} a {unit[:-1]}, while survival is still followed."
@@ -166,9 +169,9 @@ def warnings(cases: Sequence[Case]) -> dict[str, list[int]]:
     """The numbers of the scenarios in which each message arose."""
     found: dict[str, list[int]] = {}
     for number, case in enumerate(cases, 1):
-        plain = case.result.without_rule
+        unruled = case.result.without_rule
         messages = [warning.message for warning in case.result.warnings]
-        more = [w.message for w in (plain.warnings if plain else []) if w.message not in messages]
+        more = [w.message for w in (unruled.warnings if unruled else []) if w.message not in messages]
         for message in [*messages, *(f"Without the rule: {message}" for message in more)]:
-            found.setdefault(message, []).append(number)
+            found.setdefault(plain(message), []).append(number)
     return found

@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
-from stagewise.reports.vocabulary import SCALES
-from stagewise.schemas.description import EndpointOnArm, OnArm
+from stagewise import stats
+from stagewise.plurals import counted
+from stagewise.reports.plain import plain
+from stagewise.reports.vocabulary import SCALES, events
+from stagewise.schemas.calendar import DAYS, TimeUnit
+from stagewise.schemas.description import EndpointOnArm, FollowUp, Landmark, OnArm, StratumDescription
 from stagewise.schemas.design import Design, TransitionWeight
+from stagewise.schemas.mapping import FileReport
 from stagewise.schemas.plan import Look, Plan
 
 ABSENT = "\N{EN DASH}"
@@ -19,6 +24,14 @@ _FAMILIES = {
     "custom": "custom",
 }
 
+_LAYOUTS = {
+    "adtte": "an ADTTE",
+    "wide": "one row for each patient",
+    "long": "one row for each event",
+    "start_stop": "one row for each interval",
+    "patients": "a list of patients",
+}
+
 
 def number(value: float | None, digits: int = 3) -> str:
     """To `digits` significant digits, but with all of the whole part."""
@@ -28,10 +41,10 @@ def number(value: float | None, digits: int = 3) -> str:
 
 
 def p_value(value: float | None) -> str:
-    return "< 0.000001" if value is not None and value < 1e-6 else _plain(value)
+    return "< 0.000001" if value is not None and value < 1e-6 else _decimal(value)
 
 
-def _plain(value: float | None) -> str:
+def _decimal(value: float | None) -> str:
     return f"{value:.6f}" if value is not None and value < 1e-4 else number(value)
 
 
@@ -47,6 +60,20 @@ def level(share: float) -> str:
     return f"{share * 100:.6g}%"
 
 
+def heading(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+def amount(value: float, unit: str, form: str = ".4g") -> str:
+    """`unit` is a plural, such as "months"."""
+    text = format(value, form)
+    return f"{text} {unit[:-1] if text == '1' else unit}"
+
+
+def transition(source: str, target: str) -> str:
+    return f"{plain(source)} → {plain(target)}"
+
+
 def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
@@ -55,7 +82,9 @@ def interval(ends: tuple[float, float] | None) -> str:
     return ABSENT if ends is None else f"{number(ends[0])} to {number(ends[1])}"
 
 
-def ratio(arm: OnArm) -> str:
+def ratio(arm: OnArm, with_interval: bool = True) -> str:
+    if not with_interval:
+        return number(arm.hazard_ratio)
     return ABSENT if arm.interval is None else f"{number(arm.hazard_ratio)} ({interval(arm.interval)})"
 
 
@@ -63,40 +92,83 @@ def expected(count: float, added: float) -> str:
     return f"{count:,.0f} ({added:+,.0f})" if round(added) else f"{count:,.0f}"
 
 
-def median(arm: EndpointOnArm) -> str:
+def median(arm: EndpointOnArm | FollowUp) -> str:
     middle, low, high = (
         "not reached" if x is None else number(x) for x in (arm.median, *arm.median_interval)
     )
     return middle if arm.median_interval[0] is None else f"{middle} ({low} to {high})"
 
 
+def landmark_time(time: float, unit: TimeUnit) -> str:
+    """In years, where it is a whole number of them in days or weeks."""
+    years = time * DAYS[unit] / DAYS["years"]
+    if unit in ("days", "weeks") and abs(years - round(years)) < 0.005 * years:
+        return counted(round(years), "year")
+    return amount(time, unit, "g")
+
+
+def rate(landmark: Landmark) -> str:
+    if landmark.share is None:
+        return ABSENT
+    if landmark.interval is None:
+        return f"{landmark.share:.0%}"
+    share, low, high = (_whole_percent(x) for x in (landmark.share, *landmark.interval))
+    return f"{share}% ({low} to {high})"
+
+
+def _whole_percent(share: float) -> str:
+    """With a decimal where rounding would give all or none."""
+    return f"{100 * share:.{0 if 0.005 < share < 0.995 else 1}f}"
+
+
+def stratum(value: StratumDescription) -> str:
+    return f"{value.strata} smaller strata" if value.strata > 1 else value.stratum or "No stratum given"
+
+
+def file(report: FileReport) -> str:
+    left_out = "".join(f"; {count} left out ({reason})" for reason, count in report.rows_left_out.items())
+    used = f"{report.rows_used} of {counted(report.rows_read, 'row')} used"
+    return f"{report.format.upper()}, read as {_LAYOUTS[report.layout]}; {used}{left_out}"
+
+
 def moment(value: date | float | None, unit: str) -> str:
     if value is None:
         return "none (all the data)"
-    return value.isoformat() if isinstance(value, date) else f"{value:.10g} {unit}"
+    return value.isoformat() if isinstance(value, date) else amount(value, unit, ".10g")
+
+
+def entry(value: date | float, unit: str) -> str:
+    return value.isoformat() if isinstance(value, date) else f"{unit[:-1]} {value:.4g}"
 
 
 def timestamp(value: datetime) -> str:
     return f"{value.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
 
 
-def plan(value: Plan | None, unit: str) -> str:
+def plan(value: Plan | None, unit: str, model: stats.Model | None = None) -> str:
+    """With the `model`, deaths are called deaths."""
     if value is None:
         return "No plan"
     accrual = value.accrual
     rates = accrual.rate if isinstance(accrual.rate, list) else [accrual.rate or 0]
-    by_rate = f"{', then '.join(f'{rate:.4g}' for rate in rates)} patients a {unit[:-1]}"
-    size = f"{accrual.patients} patients" if accrual.patients else by_rate
+    paces = [*(f"{rate:.4g}" for rate in rates[:-1]), amount(rates[-1], "patients")]
+    size = (
+        counted(accrual.patients, "patient") if accrual.patients else f"{', then '.join(paces)} a {unit[:-1]}"
+    )
     if accrual.breaks:
         size += f" (changing at {', '.join(f'{time:g}' for time in accrual.breaks)})"
-    return f"{size} over {accrual.duration:.4g} {unit}. Looks: {'; '.join(_look(look, unit) for look in value.looks)}."
+    looks = "; ".join(_look(look, unit, model) for look in value.looks)
+    return f"{size} over {amount(accrual.duration or 0, unit)}. {'Looks' if value.looks[1:] else 'Look'}: {looks}."
 
 
-def _look(look: Look, unit: str) -> str:
+def _look(look: Look, unit: str, model: stats.Model | None = None) -> str:
     if look.events:
-        return " and ".join(f"{count} {name} events" for name, count in look.events.items())
+        return " and ".join(
+            amount(count, events(model, name) if model else f"{name} events", "d")
+            for name, count in look.events.items()
+        )
     if look.after_accrual is not None:
-        return f"{look.after_accrual:.4g} {unit} after accrual"
+        return f"{amount(look.after_accrual, unit)} after accrual"
     return moment(look.date or look.time, unit)
 
 
@@ -104,7 +176,14 @@ def bounds(design: Design) -> str:
     boundary = design.boundary
     name = _FAMILIES[boundary.family.removeprefix("spending_")]
     spends = " spending" if boundary.family.startswith("spending_") else ""
-    given = "".join(f", {key} {value}" for key, value in boundary if key != "family" and value is not None)
+    shapes = {
+        "Δ": boundary.delta,
+        "\N{GREEK SMALL LETTER RHO}": boundary.rho,
+        "\N{GREEK SMALL LETTER GAMMA}": boundary.gamma,
+    }
+    given = "".join(f", {letter} = {value:g}" for letter, value in shapes.items() if value is not None)
+    if boundary.cumulative_alpha:
+        given = f", with {listed([f'{alpha:g}' for alpha in boundary.cumulative_alpha])} spent by each stage"
     return f"{name}{spends}{given}; {SCALES[design.combination].name}"
 
 
@@ -113,4 +192,4 @@ def weight(value: TransitionWeight) -> str:
     if value.values:
         steps = zip([0.0, *(value.breaks or [])], value.values, strict=True)
         shape = ", ".join(f"{level:g} from time {time:g}" for time, level in steps)
-    return f"{value.source} → {value.to}: {shape}"
+    return f"{transition(value.source, value.to)}: {shape}"

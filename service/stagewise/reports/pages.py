@@ -5,10 +5,12 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stagewise import __version__
+from stagewise.plurals import counted
 from stagewise.reports import claims, design_wording, formats, vocabulary, wording
 from stagewise.reports.content import ClosedReport, OpenReport
 from stagewise.reports.design import DesignReport
-from stagewise.reports.figures import canvas, curves, design, diagram, evidence
+from stagewise.reports.figures import canvas, conduct, curves, design, diagram, evidence, forest
+from stagewise.reports.plain import plain
 from stagewise.reports.rule_profile import STAND_IN_RATIO
 
 # Also in the page itself, which is saved and passed on without its headers.
@@ -27,6 +29,8 @@ def _templates() -> Environment:
     templates.globals |= {"show": formats, "wording": wording, "policy": POLICY, "version": __version__}
     templates.globals |= {"vocabulary": vocabulary, "claims": claims}
     templates.globals |= {"canvas": canvas, "curves": curves, "diagram": diagram, "evidence": evidence}
+    templates.globals |= {"conduct": conduct, "forest": forest}
+    templates.filters |= {"plain": plain, "counted": counted, "heading": formats.heading}
     return templates
 
 

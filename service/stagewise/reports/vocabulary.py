@@ -1,11 +1,13 @@
 """The words that follow from a design's options, for the reports and the command line. None depends on a result."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from stagewise import stats
+from stagewise.schemas.description import EndpointDescription
 from stagewise.stats.claims.procedure import Procedure
-from stagewise.terms import Alternative, Correction, Method, UnknownState
+from stagewise.terms import Alternative, Correction, Decision, Method, UnknownState
 
 
 class Aim(NamedTuple):
@@ -16,6 +18,7 @@ class Aim(NamedTuple):
     shown: str
     caveat: str
     direction: str
+    bound: str
 
 
 class Scale(NamedTuple):
@@ -34,6 +37,7 @@ AIMS: dict[Alternative, Aim] = {
         shown="The arms differ.",
         caveat="The test has no direction: a rejection alone does not mean a benefit.",
         direction="in any direction",
+        bound="rejection bound",
     ),
     "benefit": Aim(
         finding="benefit",
@@ -41,6 +45,7 @@ AIMS: dict[Alternative, Aim] = {
         shown="A benefit is shown.",
         caveat="A benefit on one endpoint does not rule out harm on another.",
         direction="in favour of the experimental arm",
+        bound="efficacy bound",
     ),
 }
 SCALES: dict[Method, Scale] = {
@@ -50,12 +55,13 @@ SCALES: dict[Method, Scale] = {
 AFTER_UNKNOWN: dict[UnknownState, str] = {
     "censor": "that the test leaves out",
     "carry_forward": "that the test counts",
-    "separate": "that the test counts only if they are final, as death is, and only for endpoints of final states",
+    "separate": "of which the test counts only deaths and other final events, and only for endpoints such as OS",
 }
 _UNKNOWN_RULES: dict[UnknownState, str] = {
     "censor": "Censored at the last assessment",
     "carry_forward": "The last known state is carried forward",
-    "separate": "Followed in risk sets of their own, for endpoints of final states only, and censored for the others",
+    "separate": "Followed in risk sets of their own for endpoints of final states, such as death, and censored for the "
+    "others",
 }
 _CORRECTIONS: dict[Correction, str] = {
     "deleted": "patient deleted",
@@ -67,6 +73,62 @@ _CORRECTIONS: dict[Correction, str] = {
     "event_moved": "event moved",
     "follow_up_shortened": "follow-up shortened",
 }
+
+_DEATH = re.compile(r"\b(dead|death|died|deceased)\b")
+_OR_ELSE = re.compile(r"\b(or|not)\b|[/|+&]")
+
+
+def is_death(state: str) -> bool:
+    """By its name, since a model says only that a state is final."""
+    words = state.lower().replace("_", " ")
+    return bool(_DEATH.search(words)) and not _OR_ELSE.search(words)
+
+
+def _are_all_deaths(states: Iterable[str], competing: Iterable[str]) -> bool:
+    return all(map(is_death, states)) and not any(map(is_death, competing))
+
+
+def events(model: stats.Model, endpoint: str, otherwise: str = "") -> str:
+    """Such as "deaths" or "PFS events"."""
+    inside = model.endpoint_states[model.endpoints.index(endpoint)]
+    named = ([model.states[state] for state in part] for part in (inside, model.absorbing - inside))
+    return "deaths" if _are_all_deaths(*named) else otherwise or f"{endpoint} events"
+
+
+def events_of(endpoint: EndpointDescription) -> str:
+    return "deaths" if _are_all_deaths(endpoint.states, endpoint.competing_states) else "events"
+
+
+def competing_events(endpoint: EndpointDescription) -> str:
+    return "competing deaths" if all(map(is_death, endpoint.competing_states)) else "competing events"
+
+
+def binding(design: stats.Design) -> str:
+    return "binding" if design.sequential.binding else "not binding"
+
+
+def outcome(design: stats.Design, decision: Decision) -> str:
+    """Which bound has been crossed. What follows from that is the committee's to recommend."""
+    return {
+        "continue": "no bound crossed",
+        "reject": f"{aim(design).bound} crossed",
+        "stop_for_futility": f"futility bound crossed ({binding(design)})",
+        "not_rejected": "final bound not crossed",
+    }[decision]
+
+
+def futility(design: stats.Design) -> str:
+    sequential = design.sequential
+    if sequential.futility_binding is None:
+        return "None."
+    whose = "the joint test's" if design.claims else "the"
+    which = "p-value of that stage alone" if sequential.combination.method == "fisher" else "combined p-value"
+    bounds = ", or ".join(f"{p:g} at stage {n}" for n, p in enumerate(sequential.futility, 1) if p < 1)
+    force = "holds only if they are obeyed" if sequential.binding else "holds whether or not they are obeyed"
+    return (
+        f"{binding(design).capitalize()}: the type I error {force}. "
+        f"One is crossed when {whose} {which} is above {bounds}."
+    )
 
 
 def aim(design: stats.Design) -> Aim:
@@ -143,7 +205,8 @@ def options(design: stats.Design, unit: str) -> dict[str, str]:
     tested = {"Tested for": purpose(design)}
     if design.procedure:
         tested = {"Claims": claimed(design.procedure), "The joint test looks for": purpose(design)}
-    return tested | {
+    found = tested | {
         "Compared": f"{compared}.",
         "Patients whose state is unknown": f"{_UNKNOWN_RULES[test.unknown_state]}.",
     }
+    return found | ({"Futility bounds": futility(design)} if design.sequential.stages > 1 else {})

@@ -6,14 +6,17 @@ Nothing here may call a two-sided rejection a benefit, or a component an ordinar
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from scipy import special
+
 from stagewise import stats
 from stagewise.compute.inference import AMOUNTS, conditions, direction_of
-from stagewise.reports.formats import listed, ratio
-from stagewise.reports.vocabulary import aim, level
+from stagewise.reports.formats import listed, number, p_value, ratio
+from stagewise.reports.vocabulary import aim, binding, events, level, scale
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.description import Description, EndpointDescription, EndpointOnArm
 from stagewise.schemas.inference import ComponentDirection, EndpointClaim
 
+LEFT_TO_COMMITTEE = "The recommendation is for the committee to make, on all the evidence."
 _WHY = {
     "state": "It compares only patients who are in the same state, and so leaves out all that a treatment does by "
     "changing who gets to that state.",
@@ -32,25 +35,56 @@ def decision(design: stats.Design, stages: Sequence[StageResult], description: D
     if stage.decision == "reject":
         return Passage(aim(design).shown, " ".join(_rejection(design, stages, description)))
     if stage.decision == "stop_for_futility":
-        force = (
-            "It is binding: the trial must stop."
-            if design.sequential.binding
-            else "It is not binding: the committee may let the trial go on."
-        )
-        return Passage(
-            "Stop for futility.", f"The evidence of a {finding} is below the futility bound. {force}"
-        )
+        return Passage("The futility bound is crossed.", futility_force(design))
     if stage.decision == "not_rejected":
         return Passage(
             f"No {finding} was shown.",
-            f"The last stage did not reach its bound, at the {level(design)} level. "
+            f"The final {aim(design).bound} was not crossed, at the {level(design)} level. "
             "That does not show the arms to be alike.",
         )
+    has_futility = _futility_level(design, stage) < 1
     return Passage(
-        "The trial continues.",
-        f"Stage {stage.number} of {design.sequential.stages} did not reach its bound for rejection, and no futility "
-        f"bound stops the trial. The test has not shown a {finding} so far, at the {level(design)} level.",
+        "No bound is crossed.",
+        f"Stage {stage.number} of {design.sequential.stages} did not cross the {aim(design).bound}"
+        f"{' or the futility bound' if has_futility else ''}. The test has not shown a {finding} so far, at the "
+        f"{level(design)} level.",
     )
+
+
+def futility_force(design: stats.Design) -> str:
+    if design.sequential.binding:
+        return "It is binding: no later stage can reject, since the type I error rests on a stop here."
+    return "It is not binding: the type I error holds whether the trial stops or goes on."
+
+
+def _futility_level(design: stats.Design, stage: StageResult) -> float:
+    bounds = design.sequential.futility
+    return bounds[stage.number - 1] if stage.number <= len(bounds) else 1.0
+
+
+def key_figures(design: stats.Design, stage: StageResult) -> dict[str, str]:
+    """The test's statistic and this stage's bounds. With claims, each has its own, and only futility is left."""
+    futility, found = _futility_level(design, stage), {}
+    if not design.claims:
+        found[scale(design).statistic] = number(stage.combined_statistic, 4)
+        found[aim(design).bound.capitalize()] = (
+            "none at this stage"
+            if stage.critical_value is None
+            else f"{number(stage.critical_value, 4)} or {scale(design).rejects}"
+        )
+    if futility < 1 and not any(claim.shown for claim in stage.claims):
+        if design.claims:
+            found["Combined z-score of the joint test"] = number(stage.combined_statistic, 4)
+        bound = f"below {0.0 - special.ndtri(futility):.3f}"
+        if design.sequential.combination.method == "fisher":
+            found["This stage's p-value"], bound = p_value(stage.p_value), f"above {futility:g}"
+        found[f"Futility bound, {binding(design)}"] = bound
+    if not design.claims:
+        if stage.repeated_p_value is not None and design.sequential.stages > 1:
+            found[f"Repeated p, {aim(design).sides}"] = p_value(stage.repeated_p_value)
+        if stage.overall_p_value is not None:
+            found[f"Overall p, {aim(design).sides}"] = p_value(stage.overall_p_value)
+    return found
 
 
 def _rejection(
@@ -58,8 +92,7 @@ def _rejection(
 ) -> Iterator[str]:
     stage, first = stages[-1], next(s.number for s in stages if s.decision == "reject")
     test, finding = design.test, aim(design).finding
-    of = f" of {test.arms[1]} over {test.arms[0]}" if test.is_one_sided else ""
-    yield f"The hypothesis of no {finding}{of} was rejected at stage {first}, at the {level(design)} level."
+    yield f"The {aim(design).bound} was crossed at stage {first}, at the {level(design)} level."
     claimed = [
         _claim(test, claim, endpoint, first)
         for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True)
@@ -77,7 +110,7 @@ def _rejection(
     if any(warning.code == "markov_doubt" for warning in description.warnings):
         yield "The data speak against the test's Markov assumption, so that level may not hold; see the warnings."
     if stage.number < design.sequential.stages and (open_still := _still_open(stage)):
-        yield f"The committee may let the trial go on, by an adaptation, to test {' and '.join(open_still)}."
+        yield f"If the trial goes on, later stages can still test {listed(open_still)}."
 
 
 def _still_open(stage: StageResult) -> list[str]:
@@ -93,7 +126,7 @@ def _claim(test: stats.LogRank, claim: EndpointClaim, endpoint: EndpointDescript
     if len(claim.directions) > 1:
         return f"{name} (between some of the arms)"
     (found,), arm = claim.directions, endpoint.arms[1]
-    parts = [*conditions(test, claim.endpoint).values(), f"{AMOUNTS[found.direction]} events on {found.arm}"]
+    parts = [*conditions(test, claim.endpoint).values(), f"{_amount(test, found)} on {found.arm}"]
     but = "; the ordinary analysis points the other way" if _is_opposed(found, endpoint, arm) else ""
     return f"{name} ({', '.join(parts)}{but})"
 
@@ -154,13 +187,14 @@ def not_shown(stage: StageResult, claim: EndpointClaim) -> str:
     return f"Its own test crossed the bound, but not the joint test of {', '.join(standing[0].endpoints)}."
 
 
+def _amount(test: stats.LogRank, found: ComponentDirection) -> str:
+    return f"{AMOUNTS[found.direction]} {events(test.model, found.endpoint, 'events')}"
+
+
 def component(test: stats.LogRank, found: ComponentDirection) -> str:
-    given, amount = conditions(test, found.endpoint), AMOUNTS[found.direction]
-    events, than = (
-        ", ".join([*given.values(), f"{amount} events"]),
-        "as" if found.direction == "none" else "than",
-    )
-    said = f"{events.capitalize()} {than} expected on {found.arm}."
+    given, than = conditions(test, found.endpoint), "as" if found.direction == "none" else "than"
+    seen = ", ".join([*given.values(), _amount(test, found)])
+    said = f"{seen.capitalize()} {than} expected on {found.arm}."
     return f"{said} This is not the ordinary {found.endpoint} effect." if given else said
 
 
@@ -170,8 +204,7 @@ def ordinary(model: stats.Model, endpoint: EndpointDescription, arm: EndpointOnA
         return f"No hazard ratio can be estimated for {arm.arm}."
     if not _is_clear(arm):
         return f"No clear difference in {name} between {arm.arm} and {control}."
-    states = {model.states[state].lower() for state in model.endpoint_states[model.endpoints.index(name)]}
-    if states <= {"dead", "death", "died"}:
+    if events(model, name) == "deaths":
         longer, shorter = (arm.arm, control) if arm.interval[1] < 1 else (control, arm.arm)
         return f"In these data, patients lived longer on {longer} than on {shorter}."
     when = "later" if arm.interval[1] < 1 else "sooner"
@@ -181,10 +214,11 @@ def ordinary(model: stats.Model, endpoint: EndpointDescription, arm: EndpointOnA
 def callouts(test: stats.LogRank, stage: StageResult, description: Description) -> Iterator[Passage]:
     """What a reader of the decision alone would miss: signs of harm, and components that could be misread."""
     directions = {(found.endpoint, found.arm): found for found in stage.directions}
-    for e, (claim, endpoint) in enumerate(zip(stage.endpoints, description.endpoints, strict=True)):
+    worse = harmed(test, description)
+    for claim, endpoint in zip(stage.endpoints, description.endpoints, strict=True):
         name, given = claim.endpoint, conditions(test, claim.endpoint)
         for arm in endpoint.arms[1:]:
-            is_worse = _is_worse(arm, more_is_better=e in test.good_endpoints)
+            is_worse = (name, arm.arm) in worse
             matters = bool(given) and not stage.claims and (claim.rejected or _is_clear(arm))
             misleads = matters and _is_opposed(directions[name, arm.arm], endpoint, arm)
             headline = [ordinary(test.model, endpoint, arm)]
@@ -198,6 +232,16 @@ def callouts(test: stats.LogRank, stage: StageResult, description: Description) 
                 text += ["The component points the other way.", *(_WHY[reason] for reason in given)]
             if is_worse or misleads:
                 yield Passage(" ".join(headline), " ".join(text))
+
+
+def harmed(test: stats.LogRank, description: Description) -> list[tuple[str, str]]:
+    """Each endpoint and arm whose descriptive interval lies on the side of harm."""
+    return [
+        (endpoint.endpoint, arm.arm)
+        for e, endpoint in enumerate(description.endpoints)
+        for arm in endpoint.arms[1:]
+        if _is_worse(arm, more_is_better=e in test.good_endpoints)
+    ]
 
 
 def _is_worse(arm: EndpointOnArm, *, more_is_better: bool) -> bool:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 INK, MUTED, FAINT, ALERT = "#1c2430", "#5b6675", "#e9edf2", "#a8321f"
 # Mostly Okabe and Ito's colours, made for colour-blind readers; the dashes survive a grey print.
 ARM_COLOURS = ("#4d5866", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b")
-ARM_DASHES = ((4, 1.5), (), (1, 1), (4, 1, 1, 1), (7, 1.5), (2.5, 2.5))
+ARM_DASHES = ((4, 1.5), (), (5, 1, 1, 1), (1, 1), (7, 1.5), (2.5, 2.5))
 
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",  # Text stays text, and is escaped.

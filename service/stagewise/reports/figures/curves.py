@@ -1,43 +1,103 @@
 """Curves against the time since entry, and conditional power against the extension."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import colormaps, colors
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from stagewise.reports.extension import Extension
-from stagewise.reports.figures.canvas import FAINT, MUTED, arm_line, as_svg, shortened, single_axes
-from stagewise.schemas.description import Description, EndpointDescription, Occupation, TransitionDescription
+from stagewise.reports.figures.canvas import FAINT, MUTED, arm_line, as_svg, single_axes
+from stagewise.reports.vocabulary import events_of
+from stagewise.schemas.description import (
+    Curve,
+    Description,
+    EndpointDescription,
+    Occupation,
+    TransitionDescription,
+)
+from stagewise.stats.arrays import Floats
 
 
 def _since_entry(description: Description) -> str:
     return f"{description.time_unit.capitalize()} since entry"
 
 
+def columns(description: Description) -> int:
+    """How many endpoints stand side by side. Each needs room for a column of figures for every arm."""
+    endpoints, arms = len(description.endpoints), len(description.patients)
+    return 1 if endpoints == 1 or arms > 3 else 2 if endpoints in (2, 4) else 3
+
+
 @as_svg
-def survival_figure(description: Description, endpoint: EndpointDescription) -> Figure:
-    """With the numbers at risk below."""
-    rows, marks = len(endpoint.arms), description.at_risk_times
-    figure = Figure((3.7, 2.6 + 0.16 * rows))
-    axes, table = figure.subplots(2, 1, height_ratios=[2.0, 0.16 * rows])
-    for i, arm in enumerate(endpoint.arms):
+def survival_figure(description: Description, endpoint: EndpointDescription, width: float = 3.7) -> Figure:
+    label = "Alive" if events_of(endpoint) == "deaths" else "Event-free"
+    drawn = [(arm.kaplan_meier, arm.censored_at) for arm in endpoint.arms]
+    return _with_numbers_at_risk(description, endpoint, drawn, label, width)
+
+
+@as_svg
+def incidence_figure(description: Description, endpoint: EndpointDescription, width: float = 3.7) -> Figure:
+    drawn = [(own.curve, own.censored_at) for arm in endpoint.arms if (own := arm.cumulative_incidence)]
+    return _with_numbers_at_risk(description, endpoint, drawn, "Have had the event", width)
+
+
+@as_svg
+def competing_figure(description: Description, endpoint: EndpointDescription) -> Figure:
+    drawn = [
+        (own.competing_curve, own.censored_at) for arm in endpoint.arms if (own := arm.cumulative_incidence)
+    ]
+    return _with_numbers_at_risk(description, endpoint, drawn, "Cumulative incidence", 3.7)
+
+
+def _with_numbers_at_risk(
+    description: Description,
+    endpoint: EndpointDescription,
+    drawn: Sequence[tuple[Curve, Sequence[float]]],
+    label: str,
+    width: float,
+) -> Figure:
+    """`drawn` has each arm's curve and its times of censoring."""
+    rows, marks, height = len(drawn), description.at_risk_times, 0.5 * width
+    figure = Figure((width, height + 0.6 + 0.15 * rows))
+    axes, table = figure.subplots(2, 1, height_ratios=[height, 0.15 * rows])
+    ends = (arm.kaplan_meier.times[-1] for each in description.endpoints for arm in each.arms)
+    longest = max(marks[-1], *ends) or 1
+    # Long names would crowd out the curves. The line then stands for the arm, as in the key beside the figure.
+    has_names = width > 3 and all(len(arm) <= 12 for arm in description.patients)
+    digits = len(str(max(description.patients.values())))
+    step = 1 if len(marks) * (max(digits, len(f"{marks[-1]:g}")) + 1) * 0.07 < width - 0.9 else 2
+    for i, (arm, (curve, censored_at)) in enumerate(zip(endpoint.arms, drawn, strict=True)):
         line = arm_line(i)
-        axes.step(arm.kaplan_meier.times, arm.kaplan_meier.values, where="post", lw=1.3, **line)
-        for time, count in zip(marks, arm.at_risk, strict=True):
+        if arm.patients:
+            axes.step(curve.times, curve.values, where="post", lw=1.3, **line)
+        axes.plot(*_censoring_marks(curve, censored_at, longest), "|", ms=4.5, mew=0.6, color=line["color"])
+        for time, count in list(zip(marks, arm.at_risk, strict=True))[::step]:
             table.text(time, i, str(count), ha="center", va="center", size=7, color=line["color"])
-    axes.set(ylim=(0, 1.02), xticks=marks, xlabel=_since_entry(description), ylabel="Without the event")
-    longest = (
-        max(marks[-1], *(arm.kaplan_meier.times[-1] for e in description.endpoints for arm in e.arms)) or 1
-    )
-    axes.set_xlim(-0.04 * longest, 1.04 * longest)
+        if not has_names:
+            across = np.array([-0.38, -0.14]) / (width - 0.65)
+            table.plot(across, [i, i], lw=1.3, transform=table.get_yaxis_transform(), clip_on=False, **line)
+    for landmark in endpoint.arms[0].landmarks:
+        axes.axvline(landmark.time, color=MUTED, lw=0.5, linestyle=":", zorder=1)
+    axes.set(xlim=(-0.05 * longest, 1.04 * longest), ylim=(-0.02, 1.03), xticks=marks[::step], ylabel=label)
+    axes.set_xlabel(_since_entry(description), labelpad=2)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(axis="y", color=FAINT)
-    table.set(xlim=axes.get_xlim(), ylim=(rows - 0.5, -0.5), xticks=[])
-    table.set_yticks(range(rows), shortened([*description.patients], 12), size=7, va="center")
-    table.set_title("At risk", loc="left", size=7, color=MUTED, pad=2)
-    table.tick_params(length=0, pad=6)
+    table.set(xlim=axes.get_xlim(), ylim=(rows - 0.5, -0.5), xticks=[], yticks=[])
+    if has_names:
+        table.set_yticks(range(rows), [*description.patients], size=7, va="center")
+    table.set_title("Number at risk", loc="left", size=7, color=MUTED, pad=2)
+    table.tick_params(length=0, pad=5)
     table.spines[:].set_visible(False)
     return figure
+
+
+def _censoring_marks(curve: Curve, censored_at: Sequence[float], longest: float) -> tuple[Floats, Floats]:
+    """Of marks too close to tell apart, one is drawn."""
+    times = np.array(censored_at, dtype=float)
+    times = times[np.unique(np.round(times / longest * 400), return_index=True)[1]]
+    return times, np.array(curve.values)[np.searchsorted(curve.times, times, side="right") - 1]
 
 
 @as_svg
@@ -72,7 +132,8 @@ def occupation_figure(description: Description, occupation: Occupation) -> Figur
 @as_svg
 def extension_figure(extension: Extension, unit: str) -> Figure:
     figure, axes = single_axes(3.7, 2.6)
-    for i, found in enumerate(extension.curves):
+    for found in extension.curves:
+        i = int(found.unchanged.assumptions_from == "estimated")
         points = np.array([(point.extension, point.conditional_power) for point in found.extended.curve])
         axes.plot(*points.T, lw=1.5, marker="o" if len(points) == 1 else "", **arm_line(i))
         if extension.by_rule:

@@ -1,5 +1,6 @@
 """The confirmatory test: each stage's score against its boundary, and the combined evidence against its bounds."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -112,17 +113,25 @@ def _reach(stage: StageResult, component: int) -> float:
     return 1.25 * max(stage.rejection_region.half_widths[component], abs(stage.score_increment[component]))
 
 
+def arm_labels(test: stats.LogRank) -> list[str]:
+    """The arms' names if an axis has room for them. Otherwise their roles, which the page explains."""
+    if max(map(len, test.arms[1:])) + max(len(test.arms[0]), 10 * (len(test.arms) > 2)) <= 20:
+        return list(test.arms)
+    others = [f"arm {number}" for number in range(2, len(test.arms) + 1)]
+    return ["control", *(others if others[1:] else ["experimental"])]
+
+
 def _axis_label(test: stats.LogRank, component: int) -> str:
     arm, endpoint = divmod(component, len(test.model.endpoints))
-    control, *arms = shortened(test.arms, 14)
+    control, *arms = arm_labels(test)
     other = control if len(arms) == 1 else "the others"
-    name = shortened(test.model.endpoints, 14)[endpoint]
+    name = shortened(test.model.endpoints, 40)[endpoint]
     given = conditions(test, test.model.endpoints[endpoint])
     score = ("weighted " if "weights" in given else "") + ("z-score" if test.is_one_sided else "score")
     if "state" in given:
         score += ", within like histories" if test.compare == "history" else ", within the same state"
     left, right = (other, arms[arm]) if test.is_one_sided else (arms[arm], other)
-    return f"← favours {left}  |  favours {right} →\n{name} {score}"
+    return f"← favours {left} | favours {right} →\n{textwrap.fill(f'{name} {score}', 42)}"
 
 
 @as_svg
