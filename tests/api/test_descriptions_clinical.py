@@ -143,7 +143,7 @@ def test_the_smallest_of_many_strata_share_one_stratified_estimate(stateless):
         p | {"stratum": f"site {i // 12 if i < 228 else i // 4}"} for i, p in enumerate(illness_death(300))
     ]
     *largest, others = describe(stateless, patients)["endpoints"][0]["strata"]
-    assert {each["stratum"] for each in largest} == {f"site {i}" for i in range(19)}
+    assert [each["stratum"] for each in largest] == [f"site {i}" for i in range(19)]
     assert (others["stratum"], others["strata"]) == (None, 18)
     alone = describe(stateless, patients[228:])["endpoints"][0]["arms"][1]
     assert ratio(others["arms"][1]) == pytest.approx(ratio(alone))

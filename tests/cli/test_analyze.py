@@ -26,7 +26,9 @@ def test_analyze_gives_the_udca_result(tmp_path):
     stages = json.loads(invoke(*command, "--json").stdout)["stages"]
     assert [stage["p_value"] for stage in stages] == pytest.approx([0.013634, 0.020895], abs=5e-7)
     table = invoke(*command).stdout
-    assert all(text in table for text in ("170 patients", "0.013634", "reject", "UDCA had fewer PFS events"))
+    assert all(
+        text in table for text in ("170 patients", "0.013634", "reject", "Fewer events than expected on UDCA")
+    )
 
 
 def test_faults_are_printed_with_their_place(tmp_path):

@@ -28,17 +28,18 @@ def test_from_swagger_ui_to_a_saved_report(start, page, tmp_path):
     with page.expect_download() as download:
         try_it_out(page, "read_report").get_by_role("link", name="Download file").click()
     download.value.save_as(saved := tmp_path / download.value.suggested_filename)
+    assert saved.name == "Demo-finished-simulated-patients-closed-report-stage-1.html"
     assert page.evaluate("localStorage.length") == 0
 
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto(saved.as_uri())
     assert requests == [saved.as_uri()]
-    assert page.locator("h2").all_inner_texts()[:3] == ["The trial continues.", "Endpoints", "Warnings"]
+    assert page.locator("h2").all_inner_texts()[:3] == ["No bound is crossed.", "Warnings", "Endpoints"]
     boxes = [figure.bounding_box() for figure in page.locator("figure svg").all()]
-    assert len(boxes) == 11
+    assert len(boxes) == 13
     assert all(box["width"] > 200 and box["height"] > 150 for box in boxes)
-    assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 6
+    assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 8
     for width in 1000, 400:
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -66,7 +67,7 @@ def test_names_stay_text(registry, page, tmp_path):
         name=name,
     )
     ok(registry.stage(trial, 1, 18, accept_sparse="<s>why</s>"), 201)
-    for route, drawn in [("report", [*arms.values(), a, b, c, *endpoints]), ("open-report", [a, b, c])]:
+    for route, drawn in [("report", [a, b, c, *endpoints]), ("open-report", [a, b, c])]:
         (file := tmp_path / f"{route}.html").write_bytes(
             registry.committee.get(f"{trial}/stages/1/{route}").content
         )
@@ -74,6 +75,8 @@ def test_names_stay_text(registry, page, tmp_path):
         assert page.locator("h1").inner_text() == name
         assert page.locator("script, img, b, i, u, s").count() == 0
         assert "<u>new</u>" in page.locator("main").inner_text()
+        if route == "report":
+            assert page.locator(".rates thead th").all_inner_texts()[1:3] == [*arms.values()]
         in_figures = " ".join(page.locator("svg text").all_text_contents())
         assert [text for text in drawn if text not in in_figures] == []
         assert page.evaluate("document.documentElement.scrollWidth") <= 1000

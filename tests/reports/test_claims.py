@@ -37,27 +37,30 @@ def test_an_interim_report_leads_with_the_claims_and_gives_the_apis_figures(regi
     text = words(file.read_text())
     for claim, standing in (pfs, "PFS Shown at stage 1"), (os, "OS Not yet shown"):
         ratio, low, high = map(number, (claim["hazard_ratio"], *claim["repeated_interval"]))
-        assert f"{standing} Hazard ratio {ratio} 95% repeated interval {low} to {high}" in text
+        assert (
+            f"{standing} {ratio} ({low} to {high}) Hazard ratio from the test (95% repeated interval)" in text
+        )
         assert f"{number(claim['critical_value'], 4)} {p_value(claim['repeated_p_value'])} 0.025" in text
     assert not missing(
         text,
-        "The trial goes on while a claim is open",
+        "The efficacy bound is crossed for PFS.",
         f"OS 2.5% {power['conditional_power']:.1%}",
         f"Patients {proposal['patients']:.0f} (+200)",
-        f"OS events {proposal['events']['OS']:.0f} (+{proposal['added_events']['OS']:.0f})",
+        f"Deaths {proposal['events']['OS']:.0f} (+{proposal['added_events']['OS']:.0f})",
         f"OS: conditional power {proposal['conditional_power']:.1%}",
         NO_HELP,
     )
     page.goto(file.as_uri())
-    assert page.locator("h2").all_inner_texts()[:6] == [
+    assert page.locator("h2").all_inner_texts()[:7] == [
         "A benefit is shown on PFS. The claim on OS is still open.",
-        "Each claim against its bounds",
         "Warnings",
+        "Each claim against its bounds",
+        "Accrual and follow-up",
         "Conditional power",
         "Adaptations",
         "The joint test, as support",
     ]
-    assert page.locator(".claim figure svg").count() == 2
+    assert page.locator(".curves figure svg").count() == 2
     for width in 1000, 400:
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -71,7 +74,7 @@ def test_no_proposal_once_the_plan_has_changed(registry):
     (power,) = ok(registry.committee.post(f"{trial}/conditional-power", json={}))["claims"]
     first, second = (read(registry.committee, trial, n) for n in (1, 2))
     for text in first, second:
-        assert "No extension is proposed" in text and "rule proposes" not in text
+        assert "No extension is proposed" in text and "Proposal" not in text
     assert "counted apart" not in first
     assert not missing(
         second,

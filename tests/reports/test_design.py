@@ -21,7 +21,8 @@ from stagewise.settings import Limits
 from stagewise.stats.planning.moments import PlannedOutlook
 from stagewise.stats.planning.power import Interim
 from stagewise.stats.planning.recalculation import Rule, recalculate
-from tests.support.scenarios import BEYOND_THE_PAPER, NO_EFFECT, RULE, assume, plan, scenario
+from tests.reports.test_reports import code_in, words
+from tests.support.scenarios import BEYOND_THE_PAPER, LOOP_MODEL, NO_EFFECT, RULE, assume, plan, scenario
 from tests.support.service import ok, refused
 from tests.support.simulate import finish
 
@@ -35,7 +36,10 @@ def report_of(body, runs=40):
 
 
 def text_of(page):
-    return " ".join(unescape(re.sub(r"<style.*?</style>|<[^>]+>", " ", page, flags=re.S)).split())
+    """Only the request, which is printed to be run again, may name the API's fields."""
+    prose = words(re.sub(r"<pre>.*</pre>", "", page, flags=re.S))
+    assert set(code_in(prose)) <= {*LOOP_MODEL["endpoints"]}
+    return words(page)
 
 
 def test_the_page_gives_each_scenarios_figures_and_a_request_that_repeats_them():

@@ -33,7 +33,7 @@ def test_a_benefit_is_named_only_where_it_was_tested(registry):
     one_sided, two_sided = (first_report(registry, patients, design) for design in (BENEFIT, DESIGN))
     assert not missing(
         one_sided,
-        "A benefit is shown. The hypothesis of no benefit of experimental over control",
+        "A benefit is shown. The efficacy bound was crossed at stage 1",
         "one-sided 2.5% level",
         "Benefit shown?",
         "boundary of Simes's rule",
@@ -50,7 +50,7 @@ def test_a_benefit_is_named_only_where_it_was_tested(registry):
     ("design", "opening"),
     [
         ({"stages": 1}, "No benefit was shown."),
-        ({"futility": {"p_values": [0.5]}}, "Stop for futility. The evidence of a benefit"),
+        ({"futility": {"p_values": [0.5]}}, "The futility bound is crossed. It is not binding"),
         ({}, "has not shown a benefit so far"),
     ],
 )
@@ -111,7 +111,7 @@ def test_the_shaded_area_is_where_the_stage_rejects(registry, weights):
 def test_a_death_after_the_last_scan_is_said_to_count(registry):
     unseen = patient("unseen", dead=5) | {"state_known_until": 2}
     text = first_report(registry, [*illness_death(), unseen], BENEFIT)
-    assert "1 patients, with 1 later events that the test counts only if they are final" in text
+    assert "1 patient, with 1 later event that the test counts only if final" in text
 
 
 def test_corrections_are_given_by_kind_and_the_open_report_hides_those_of_arms(registry):

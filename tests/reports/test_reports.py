@@ -21,12 +21,20 @@ def words(page):
     return " ".join(html.unescape(text).split())
 
 
+def code_in(text):
+    """Backticks, snake_case names, JSON keys and plurals left to the reader."""
+    return re.findall(
+        r'`[^`]*`?|\w+_\w+|"\w+": |\w+\(s\)|\b(?<![.,])1 (?:patients|deaths|events|months|rows)', text
+    )
+
+
 def read(client, trial, number=1, route="report"):
     response = client.get(f"{trial}/stages/{number}/{route}")
     assert (response.status_code, response.headers["content-type"]) == (200, "text/html; charset=utf-8")
     assert "default-src 'none'" in response.headers["content-security-policy"]
     assert not re.search(r"https?:|src=|<link|<script", response.text)
     assert not re.search(r"\b(nan|inf|None(?![. ]))\b", words(response.text))
+    assert code_in(words(response.text)) == []
     return words(response.text)
 
 
@@ -49,7 +57,7 @@ def test_the_colon_report_does_not_read_as_harm(tmp_path):
     assert "PFS, by closed testing: a difference is shown at stage 1" in result.stdout
     assert "patients lived longer on Lev+5FU than on Obs. Hazard ratio 0.689" in result.stdout
     text = words(report.read_text())
-    order = ["The arms differ.", "patients lived longer on Lev+5FU than on Obs", "more events", "Warnings"]
+    order = ["The arms differ.", "patients lived longer on Lev+5FU than on Obs", "Warnings", "more deaths"]
     assert sorted(order, key=text.index) == order
     assert "is not the effect on OS" in text
     assert "0.689 (0.546 to 0.869)" in text  # coxph on the deaths.
@@ -66,7 +74,7 @@ def test_a_report_never_replaces_an_input(tmp_path):
 def test_a_harmful_treatment_is_named_as_such(registry):
     design = DESIGN | {"model": "single_event", "stages": 1}
     text = first_report(registry, survival(range(10, 40), range(1, 31)), design, 50)
-    assert "shown for OS (more events on experimental)" in text
+    assert "shown for OS (more deaths on experimental)" in text
     assert "lived longer on control than on experimental" in text
 
 
@@ -75,7 +83,7 @@ def test_a_harmful_treatment_is_named_as_such(registry):
     [
         ({"stages": 1, "alpha": 1e-6}, "No difference was shown."),
         ({"alpha": 1e-6, "futility": {"p_values": [1e-3]}}, "It is not binding"),
-        ({"alpha": 1e-6, "futility": {"p_values": [1e-3], "binding": True}}, "the trial must stop"),
+        ({"alpha": 1e-6, "futility": {"p_values": [1e-3], "binding": True}}, "It is binding"),
     ],
 )
 def test_each_decision_has_its_words(registry, design, opening):
@@ -92,7 +100,9 @@ def test_an_interim_report_gives_the_apis_figures_and_keeps_them(registry):
     ok(registry.feed.post(f"{trial}/patients", json={"patients": [patient("late", dead=1)]}))
     ok(registry.stage(trial, 2, 42), 201)
     first, second = (read(registry.committee, trial, number) for number in (1, 2))
-    assert f"Planned {unchanged:.1%} {proposal['conditional_power']:.1%} with" in first
+    assert f"Planned For comparison only {unchanged:.1%} {proposal['conditional_power']:.1%} with" in first
+    assert "under the estimated hazards is the one that the protocol binds" in first
+    assert "Estimated The protocol's rule" in first
     for fact in (
         stage["data_hash"],
         f"Stagewise {__version__}",
@@ -122,16 +132,20 @@ def test_conditional_power_is_drawn_or_explained(registry, protocol, said):
 
 def test_the_open_report_is_the_same_whatever_the_arms(registry):
     pages, patients = [], illness_death(effect=0.3)
+    patients = [p | {"stratum": str(i // 50)} for i, p in enumerate(patients)]
+    model = {"states": ["stable", "progressed", "dead"], "transitions": ILLNESS_DEATH}
+    model["endpoints"] = {"TTP": ["progressed"], "OS": ["dead"]}
     for arms in (
         patients,
         [p | {"arm": ("control", "experimental")[i // 2 % 2]} for i, p in enumerate(patients)],
     ):
-        trial = registry.trial(DESIGN, arms)
+        trial = registry.trial(DESIGN | {"model": model}, arms, plan=plan(patients=200, duration=24))
         decision = ok(registry.stage(trial, 1, 18), 201)["decision"]
         pages.append((decision, registry.sponsor.get(f"{trial}/stages/1/open-report").text))
     assert [decision for decision, _ in pages] == ["reject", "continue"]
     assert pages[0][1] == pages[1][1]
-    assert "150 patients" in pages[0][1]
+    for shown in "150 patients", "registered plan", "Reverse Kaplan-Meier", "TTP: cumulative incidence":
+        assert shown in pages[0][1]
     assert not re.search("control|experimental|reject|ratio", words(pages[0][1]))
 
 
@@ -166,7 +180,7 @@ def test_a_weighted_claim_is_not_read_as_the_ordinary_effect(registry):
     test = {"weights": [{"from": "alive", "to": "dead", "breaks": [5], "values": [0, 1]}]}
     text = first_report(registry, patients, DESIGN | {"model": "single_event", "stages": 1, "test": test}, 50)
     assert (
-        "(with the design's weights, fewer events on experimental; the ordinary analysis points the other"
+        "(with the design's weights, fewer deaths on experimental; the ordinary analysis points the other"
         in text
     )
     assert "It counts some events more than others" in text
@@ -179,7 +193,7 @@ def test_signs_of_harm_stand_under_a_decision_to_continue(registry):
         registry, illness_death(300, 1.8), design, plan=plan(patients=300, duration=24), rule=RULE
     )
     opening = text.partition("Endpoints")[0]
-    for phrase in "The trial continues.", "PFS events came sooner on experimental", "a sign of harm":
+    for phrase in "No bound is crossed.", "PFS events came sooner on experimental", "a sign of harm":
         assert phrase in opening
     assert "These favour control" in text
 
@@ -195,8 +209,9 @@ def test_an_early_rejection_names_what_is_still_open_and_a_competing_death(regis
     model = {"states": ["stable", "progressed", "dead"], "transitions": ILLNESS_DEATH}
     model["endpoints"] = {"TTP": ["progressed"], "OS": ["dead"]}
     text = first_report(registry, illness_death(400, 0.3), DESIGN | {"model": model})
-    assert "may let the trial go on, by an adaptation, to test OS." in text
-    assert text.count("Patients who reach dead first are censored") == 1
+    assert "later stages can still test OS." in text
+    assert text.count("A patient who reaches \u2018dead\u2019 first can no longer have the event") == 1
+    assert re.findall(r"(\w+): cumulative incidence", text) == ["TTP", "deaths"]
 
 
 def test_an_empty_cut_is_refused_by_name(tmp_path):

@@ -165,7 +165,7 @@ def _print_reading(report: "FileReport") -> None:
 
 def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
     from stagewise.reports.claims import joint_outcome, support
-    from stagewise.reports.vocabulary import outcome
+    from stagewise.reports.vocabulary import binding
 
     if design.claims:
         typer.echo(f"{support(design, stages)}\n")
@@ -182,7 +182,7 @@ def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
             "Combined",
             "Bound",
             "Repeated p",
-            "Joint test" if design.claims else "Result",
+            "Joint test" if design.claims else "Decision",
         ],
         [
             [
@@ -196,7 +196,9 @@ def _print_stages(design: "CheckedDesign", stages: list["StageResult"]) -> None:
                 s.combined_statistic,
                 s.critical_value,
                 s.repeated_p_value,
-                joint_outcome(design, stages[: s.number]) if design.claims else outcome(design, s.decision),
+                joint_outcome(design, stages[: s.number])
+                if design.claims
+                else s.decision + f" ({binding(design)})" * (s.decision == "stop_for_futility"),
             ]
             for s in stages
         ],

@@ -1,5 +1,6 @@
 """One endpoint's part of a description: its curves, landmark rates and strata."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -66,7 +67,9 @@ def strata_to_list(test: stats.LogRank, cohort: Cohort, known: stats.Histories) 
         for record, code in zip(cohort.records, cohort.histories.stratum.tolist(), strict=False)
     }
     sizes = np.bincount(known.stratum, minlength=len(codes) + 1)
-    names = test.strata or [name for name in sorted(codes, key=codes.__getitem__) if sizes[codes[name]]]
+    names = test.strata or sorted(
+        (name for name, code in codes.items() if sizes[code]), key=_in_reading_order
+    )
     if not any(names):
         return []
     found = [Strata(name, [codes.get(name, len(codes))]) for name in names]
@@ -75,6 +78,11 @@ def strata_to_list(test: stats.LogRank, cohort: Cohort, known: stats.Histories) 
     order = np.argsort([-sizes[each.codes[0]] for each in found], kind="stable")
     largest, others = np.sort(order[: _MOST_STRATA - 1]), order[_MOST_STRATA - 1 :]
     return [*(found[i] for i in largest), Strata(None, [found[i].codes[0] for i in others])]
+
+
+def _in_reading_order(name: str | None) -> tuple[str, str]:
+    """Site 2 comes before site 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name or ""), name or ""
 
 
 def endpoint_description(

@@ -60,10 +60,6 @@ def level(share: float) -> str:
     return f"{share * 100:.6g}%"
 
 
-def heading(words: str) -> str:
-    return words[:1].upper() + words[1:]
-
-
 def amount(value: float, unit: str, form: str = ".4g") -> str:
     """`unit` is a plural, such as "months"."""
     text = format(value, form)
@@ -138,7 +134,7 @@ def moment(value: date | float | None, unit: str) -> str:
 
 
 def entry(value: date | float, unit: str) -> str:
-    return value.isoformat() if isinstance(value, date) else f"{unit[:-1]} {value:.4g}"
+    return value.isoformat() if isinstance(value, date) else f"{unit[:-1]} {round(value, 2):g}"
 
 
 def timestamp(value: datetime) -> str:

@@ -55,7 +55,7 @@ SCALES: dict[Method, Scale] = {
 AFTER_UNKNOWN: dict[UnknownState, str] = {
     "censor": "that the test leaves out",
     "carry_forward": "that the test counts",
-    "separate": "of which the test counts only deaths and other final events, and only for endpoints such as OS",
+    "separate": "that the test counts only if final, as death is, and only for endpoints such as OS",
 }
 _UNKNOWN_RULES: dict[UnknownState, str] = {
     "censor": "Censored at the last assessment",
@@ -95,6 +95,11 @@ def events(model: stats.Model, endpoint: str, otherwise: str = "") -> str:
     return "deaths" if _are_all_deaths(*named) else otherwise or f"{endpoint} events"
 
 
+def events_heading(model: stats.Model, endpoint: str) -> str:
+    """An endpoint's own name keeps its case."""
+    return "Deaths" if (noun := events(model, endpoint)) == "deaths" else noun
+
+
 def events_of(endpoint: EndpointDescription) -> str:
     return "deaths" if _are_all_deaths(endpoint.states, endpoint.competing_states) else "events"
 
@@ -120,7 +125,7 @@ def outcome(design: stats.Design, decision: Decision) -> str:
 def futility(design: stats.Design) -> str:
     sequential = design.sequential
     if sequential.futility_binding is None:
-        return "None."
+        return "The design has none."
     whose = "the joint test's" if design.claims else "the"
     which = "p-value of that stage alone" if sequential.combination.method == "fisher" else "combined p-value"
     bounds = ", or ".join(f"{p:g} at stage {n}" for n, p in enumerate(sequential.futility, 1) if p < 1)

@@ -53,7 +53,7 @@ def decision(design: stats.Design, stages: Sequence[StageResult], description: D
 
 def futility_force(design: stats.Design) -> str:
     if design.sequential.binding:
-        return "It is binding: no later stage can reject, since the type I error rests on a stop here."
+        return "It is binding: the design allows no further stage, since its type I error rests on that."
     return "It is not binding: the type I error holds whether the trial stops or goes on."
 
 
