@@ -3,6 +3,7 @@ import html
 
 import pytest
 
+from stagewise.reports.plain import plain
 from tests.support.files import DAYS, FILES, WIDE, adtte, codes
 from tests.support.service import ok, refused
 
@@ -84,4 +85,4 @@ def test_the_warnings_of_a_cut_are_given_once(service):
     pages = [service.committee.get(f"{trial}/stages/1/{name}").text for name in ("report", "open-report")]
     for code in ("cutoff_outside_data", "cut_without_entry"):
         (message,) = (w["message"] for w in warnings if w["code"] == code)
-        assert [html.unescape(page).count(message) for page in pages] == [1, 1]
+        assert [html.unescape(page).count(plain(message)) for page in pages] == [1, 1]

@@ -60,6 +60,10 @@ def level(share: float) -> str:
     return f"{share * 100:.6g}%"
 
 
+def heading(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
 def amount(value: float, unit: str, form: str = ".4g") -> str:
     """`unit` is a plural, such as "months"."""
     text = format(value, form)

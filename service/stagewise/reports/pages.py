@@ -30,7 +30,7 @@ def _templates() -> Environment:
     templates.globals |= {"vocabulary": vocabulary, "claims": claims}
     templates.globals |= {"canvas": canvas, "curves": curves, "diagram": diagram, "evidence": evidence}
     templates.globals |= {"conduct": conduct, "forest": forest}
-    templates.filters |= {"plain": plain, "counted": counted}
+    templates.filters |= {"plain": plain, "counted": counted, "heading": formats.heading}
     return templates
 
 
