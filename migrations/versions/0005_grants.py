@@ -1,4 +1,4 @@
-"""Grants."""
+"""Grants, and the sign-ins through the provider that have been used."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -16,3 +16,8 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_index("ix_grants_subject", "grants", ["subject"])
+    op.create_table(
+        "spent_sign_ins",
+        sa.Column("state", sa.Text, primary_key=True),
+        sa.Column("spent_at", sa.Text, nullable=False),
+    )

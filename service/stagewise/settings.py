@@ -106,10 +106,15 @@ class Settings(Limits):
             raise ValueError("Give origins with no path, as in https://a.example,https://b.example:8443")
         return ",".join(origins)
 
-    @field_validator("oidc_issuer", "public_url")
+    @field_validator("oidc_issuer")
     @classmethod
-    def _is_url(cls, value: str) -> str:
+    def _is_issuer(cls, value: str) -> str:
         return value and checked_url(value)
+
+    @field_validator("public_url")
+    @classmethod
+    def _is_public_url(cls, value: str) -> str:
+        return value and checked_url(value).rstrip("/")
 
     @model_validator(mode="after")
     def _sign_in_is_whole(self) -> Self:
@@ -122,7 +127,7 @@ class Settings(Limits):
                 "STAGEWISE_OIDC_AUDIENCE must differ from STAGEWISE_OIDC_CLIENT_ID, or an ID token would open the "
                 "API. Register the API with the provider under a name of its own"
             )
-        path = urlsplit(self.public_url).path.rstrip("/")
+        path = urlsplit(self.public_url).path
         if not re.fullmatch(PATH_PREFIX, path):
             raise ValueError(
                 "STAGEWISE_PUBLIC_URL must be the address of the service itself, without /ui or /v1"

@@ -100,8 +100,8 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
         from stagewise.oidc.provider import Provider
         from stagewise.oidc.tokens import BearerTokens
 
-        provider = Provider(settings.oidc_issuer)
-        app.state.tokens = BearerTokens(provider, settings) if settings.oidc_audience else None
+        app.state.provider = Provider(settings.oidc_issuer)
+        app.state.tokens = BearerTokens(app.state.provider, settings) if settings.oidc_audience else None
     for module in _ROUTERS:
         app.include_router(module.router)
     app.include_router(health.guarded)

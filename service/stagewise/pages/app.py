@@ -32,4 +32,8 @@ def install(app: FastAPI) -> None:
     """Call it after adding the middleware that answers an unexpected error, and before that of the prefix."""
     for each in (router, sign_in.router, trials.router):
         app.include_router(each)
+    if app.state.settings.oidc_client_id:
+        from stagewise.pages import oidc
+
+        oidc.install(app)
     app.add_middleware(Framed)

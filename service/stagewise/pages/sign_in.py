@@ -20,11 +20,14 @@ _NOTICES = {
 }
 
 
-def sign_in_page(request: Request, wanted: str, *, notice: str = "", problem: str = "") -> Response:
+def sign_in_page(
+    request: Request, wanted: str, *, notice: str = "", problem: str = "", status: int = 403
+) -> Response:
+    """`status` is that of a page with a `problem`."""
     is_new = not secret_of(request)
     if is_new:
         request.state.secret = sessions.new_secret()
-    status = 403 if problem else 200
+    status = status if problem else 200
     response = render(request, "sign_in.html", status, next=own_page(wanted), notice=notice, problem=problem)
     if is_new:
         set_cookie(request, response, request.state.secret)

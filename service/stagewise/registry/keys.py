@@ -16,7 +16,7 @@ from stagewise.errors import NotFound, Unauthenticated, invalid
 from stagewise.registry import audit
 from stagewise.registry.database import lock
 from stagewise.registry.paging import oldest_first, page_by_age
-from stagewise.registry.tables import KeyRow, SessionRow, TrialRow, now, stamp
+from stagewise.registry.tables import GrantRow, KeyRow, SessionRow, TrialRow, now, stamp
 from stagewise.schemas.common import Page
 from stagewise.schemas.keys import UNBLINDED, Key, KeyRequest, NewKey, Role
 from stagewise.schemas.trials import Author
@@ -38,6 +38,9 @@ class Caller:
 SYSTEM = Caller(audit.SYSTEM)
 _BY_SECRET = select(KeyRow.__table__).where(KeyRow.secret_hash == bindparam("hash"))
 _BY_ID = select(KeyRow.__table__).where(KeyRow.id == bindparam("id"))
+_GRANT_BY_ID = select(GrantRow.__table__).where(
+    GrantRow.id == bindparam("id"), GrantRow.issuer == bindparam("issuer")
+)
 
 
 def api_secret(entropy: bytes | None = None) -> str:
@@ -52,9 +55,10 @@ def authenticate(session: Session, secret: str) -> Caller:
     return _holder(session.connection().execute(_BY_SECRET, {"hash": secret_hash(secret)}).first())
 
 
-def caller_by_id(session: Session, caller_id: str) -> Caller:
-    """Who stands behind a browser's session now. It refuses as `authenticate` does."""
-    return _holder(session.connection().execute(_BY_ID, {"id": caller_id}).first())
+def caller_by_id(session: Session, caller_id: str, issuer: str) -> Caller:
+    """The key, or the grant for this issuer, behind a browser's session now. It refuses as `authenticate` does."""
+    run, wanted = session.connection().execute, {"id": caller_id, "issuer": issuer}
+    return _holder(run(_BY_ID, wanted).first() or run(_GRANT_BY_ID, wanted).first())
 
 
 def _holder(row: Row[Any] | None) -> Caller:

@@ -59,6 +59,15 @@ class GrantRow(Base):
     revoked_at: Mapped[str | None]
 
 
+class SpentSignInRow(Base):
+    """A visit to the provider that has started a session."""
+
+    __tablename__ = "spent_sign_ins"
+
+    state: Mapped[str] = mapped_column(primary_key=True)
+    spent_at: Mapped[str]
+
+
 class SessionRow(Base):
     """A signed-in browser. `caller_id` is that of the key or grant behind it, which alone gives it rights."""
 

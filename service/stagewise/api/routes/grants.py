@@ -46,5 +46,5 @@ def revoke_grant(
     call: Called,
     reason: Annotated[Reason | None, Query()] = None,
 ) -> None:
-    """Revoke a grant at once, for tokens already issued too. What it did stays in the audit trail."""
+    """Revoke a grant at once, for open sessions and issued tokens too. What it did stays in the audit trail."""
     call.store(lambda session: grants.revoke_grant(session, call.caller.author, grant_id, reason))
