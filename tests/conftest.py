@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from sqlalchemy import create_engine, make_url
 
+from tests.support.browser import nginx, page  # noqa: F401
 from tests.support.process import Server
 from tests.support.service import Service
 

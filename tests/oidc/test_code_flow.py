@@ -74,7 +74,8 @@ def test_one_replica_finishes_what_another_began_and_only_once(database_url, cli
         assert "The chair" in text_of(second.get(back))
         assert oidc.COOKIE not in second.cookies
         assert "did not sign you in" in turned_away(copy, copy.get(back))
-        provider.before = lambda: {"id_token": provider.issued[-1]}  # One that redeems a code twice.
+        again = dict(zip(("access_token", "id_token"), provider.issued[-2:], strict=True))
+        provider.before = lambda: again  # A provider that redeems a code twice.
         assert STALE in turned_away(copy, copy.get(back))
         assert is_in(second)
 
@@ -82,7 +83,9 @@ def test_one_replica_finishes_what_another_began_and_only_once(database_url, cli
 def test_the_wanted_page_is_kept_from_the_provider_and_must_be_ours(site):
     for wanted, reached in [("/trials/secret", "/ui/trials/secret"), ("//other.invalid", "/ui")]:
         browser = browser_of(site)
-        address = browser.get("/ui/oidc/start", params={"next": wanted}, follow_redirects=False).headers["location"]
+        address = browser.get("/ui/oidc/start", params={"next": wanted}, follow_redirects=False).headers[
+            "location"
+        ]
         assert "secret" not in address
         assert browser.get(at_provider(address), follow_redirects=False).headers["location"] == reached
 
@@ -127,7 +130,7 @@ def test_a_sign_in_lapses(site, monkeypatch):
 
 def test_each_claim_of_the_id_token_is_checked(site, client, provider):
     now, client_id = int(time.time()), client["oidc_client_id"]
-    for provider.id_claims, words in [
+    for change, words in [
         ({"iss": provider.issuer + "/"}, "another issuer"),
         ({"aud": AUDIENCE, "azp": client_id}, "another audience"),
         ({"aud": [client_id, "other"]}, "another client"),
@@ -138,8 +141,8 @@ def test_each_claim_of_the_id_token_is_checked(site, client, provider):
         ({"nbf": now + 600}, "not valid yet"),
         ({"iat": None}, "no time of issue"),
     ]:
-        browser = browser_of(site)
-        assert words in turned_away(browser, sign_in(browser)), provider.id_claims
+        browser, provider.id_claims = browser_of(site), change
+        assert words in turned_away(browser, sign_in(browser)), change
     provider.id_claims = {"aud": [client_id, "other"], "azp": client_id}
     assert "The chair" in text_of(sign_in(browser_of(site)))
 
@@ -181,19 +184,25 @@ def test_a_session_ends_when_the_issuer_changes(site, sqlite_url):
 
 
 @pytest.mark.parametrize("method", ["none", "client_secret_post"])
-def test_other_kinds_of_client(sqlite_url, provider, method):
+def test_other_kinds_of_client(sqlite_url, provider, method, monkeypatch):
+    # The mock's side of Authlib takes a public client only if told to.
+    monkeypatch.setattr("authlib.oauth2.rfc6749.AuthorizationCodeGrant.TOKEN_ENDPOINT_AUTH_METHODS", [method])
     provider.metadata, seen = {"token_endpoint_auth_methods_supported": [method]}, []
     settings = provider.register(PUBLIC, method)
     with Service(sqlite_url, **settings) as service:
         grant(service)
         browser = browser_of(service)
         back = at_provider(leave(browser))
-        provider.before = lambda: seen.append((flask.request.authorization, flask.request.form.get("client_secret")))
+        provider.before = lambda: seen.append(
+            (flask.request.authorization, flask.request.form.get("client_secret"))
+        )
         assert "The chair" in text_of(browser.get(back))
         assert seen == [(None, settings["oidc_client_secret"])]
 
 
-def test_failures_at_the_provider_are_explained_and_no_secret_is_logged(site, sqlite_url, client, provider, caplog):
+def test_failures_at_the_provider_are_explained_and_no_secret_is_logged(
+    site, sqlite_url, client, provider, caplog
+):
     caplog.set_level(logging.DEBUG, "stagewise")
     sign_in(browser_of(site))
     browser = browser_of(site)
@@ -208,7 +217,9 @@ def test_failures_at_the_provider_are_explained_and_no_secret_is_logged(site, sq
         signed_in(restarted, restarted.sponsor)
     log = "".join(JsonFormatter().format(r) for r in caplog.records if r.name.startswith("stagewise"))
     assert all(cause in log for cause in ("access_denied", "invalid_client", "502"))
-    assert not any(secret in log for secret in (*provider.issued, client["oidc_client_secret"], "mistyped-secret"))
+    assert not any(
+        secret in log for secret in (*provider.issued, client["oidc_client_secret"], "mistyped-secret")
+    )
 
 
 def test_without_a_client_there_is_no_button(api):
@@ -220,7 +231,9 @@ def test_in_chromium_behind_tls_and_a_prefix(start, nginx, page, provider):
     """The provider has another scheme, so to the browser it is another site, as a real one is."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    public = nginx("/trials", f"proxy_pass http://127.0.0.1:{port}/; proxy_set_header X-Forwarded-Prefix /trials;")
+    public = nginx(
+        "/trials", f"proxy_pass http://127.0.0.1:{port}/; proxy_set_header X-Forwarded-Prefix /trials;"
+    )
     settings = provider.register(public)
     server = start("--port", str(port), run_jobs=False, **settings)
     server.trial(DESIGN, name="LUNG-3")
@@ -240,4 +253,6 @@ def test_in_chromium_behind_tls_and_a_prefix(start, nginx, page, provider):
     page.reload()
     assert page.url == f"{public}/ui/sign-in"
     log = server.log.read_text()
-    assert not any(secret in log for secret in (*provider.issued, settings["oidc_client_secret"], cookie["value"]))
+    assert not any(
+        secret in log for secret in (*provider.issued, settings["oidc_client_secret"], cookie["value"])
+    )
