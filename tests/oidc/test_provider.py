@@ -104,12 +104,21 @@ def test_an_https_provider_needs_a_trusted_certificate_and_https_throughout(
         wait(KEEP_SECONDS)
         refused(use(api, secure.token()), 503)
         assert provider.requests == []
+        monkeypatch.setenv("no_proxy", "")
+        monkeypatch.setenv("https_proxy", provider.issuer)  # It notes the request, though it is no proxy.
+        wait(REFETCH_SECONDS)
+        refused(use(api, secure.token()), 503)
+        assert len(provider.requests) == 1
 
 
 def test_a_provider_that_hangs_holds_up_neither_the_start_nor_keys(start, provider):
     answer = threading.Event()
     provider.before = lambda: ("Down", 502) if answer.wait(60) else None
-    server = start(oidc_issuer=provider.issuer, oidc_audience=AUDIENCE, run_jobs=False)
+    patient = (
+        "import stagewise.oidc.provider as p; p._ANSWER_SECONDS = 120; import stagewise.cli as c; c.app()"
+    )
+    command = (sys.executable, "-c", patient, "serve", "--port", "0")
+    server = start(command=command, oidc_issuer=provider.issuer, oidc_audience=AUDIENCE, run_jobs=False)
     ok(server.sponsor.get("/readyz"))
     assert provider.requests == []
     token = provider.token()
