@@ -26,10 +26,11 @@ WHO_MAY = {
     "statistician feed": "write_patients allocate report_transition put_patient delete_patient import_file "
     "import_allocation_file list_patient_tags",
     "statistician committee sponsor": "list_trials read_trial",
-    "statistician committee sponsor feed": "read_status list_recommendations read_open_report",
+    "statistician committee sponsor feed": "read_status list_recommendations read_open_report read_open_review_report",
     UNBLINDED: "list_patients list_versions list_allocations read_patient list_stages read_stage list_versions_used "
     "trial_conditional_power trial_recalculation list_assessments list_adaptations release_recommendation "
-    "read_audit verify_trial export list_voided_stages describe_stage read_report list_reviews read_review",
+    "read_audit verify_trial export list_voided_stages describe_stage read_report "
+    "list_reviews read_review read_review_report",
 }
 ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
 
@@ -87,6 +88,7 @@ def observe(folder, patients, caplog):
         trial = service.trial(DESIGN, patients, **protocol())
         seen = [service.run_due()]
         decision = ok(service.committee.get(f"{trial}/stages/1"))["decision"]
+        ok(service.review(trial, INTERIM, decision), 201)
         proposal = service.committee.post(f"{trial}/recalculations", json={}).json()
         change = {"continue": True} if decision == "reject" else {"plan": proposal["plan"]}
         ok(
@@ -95,6 +97,11 @@ def observe(folder, patients, caplog):
             ),
             201,
         )
+        # In one trial an arm is corrected, so only there does the second review freeze the plan.
+        is_control = (patients[20]["arm"] == "control") != (decision == "reject")
+        allocation = {"id": patients[20]["id"], "arm": "control" if is_control else "experimental"}
+        ok(service.statistician.post(f"{trial}/allocations", json={"allocations": [allocation]}))
+        assert ok(service.review(trial, INTERIM, decision), 201)["freezes_plan"] == (decision == "reject")
         seen.append(service.run_due())
         late = {"id": "late", "arm": "control", "entry": "2020-05-05"}
         responses = [
@@ -127,9 +134,13 @@ def blinded_view(service, trial):
         trial,
         *(f"{trial}/{p}" for p in ("status", "recommendations", "stages", "stages/2", "adaptations")),
         *(f"{trial}/stages/{n}/{page}" for n in (1, 2) for page in ("report", "open-report")),
+        *(f"{trial}/reviews{p}" for p in ("", "/1", "/1/report")),
     ]
+    latest = f"{trial}/reviews/{service.status(trial)['reviews_recorded']}/open-report"
     return answers(
-        client.get(path) for client in (service.sponsor, service.feed, service.admin) for path in paths
+        client.get(path)
+        for client in (service.sponsor, service.feed, service.admin)
+        for path in [*paths, latest]
     )
 
 
@@ -151,7 +162,13 @@ def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, capl
     ]
     goes_on, rejects = observe(tmp_path / "a", alike, caplog), observe(tmp_path / "b", by_outcome, caplog)
     assert (goes_on[0], rejects[0]) == ("continue", "reject")
-    for part in ("awaiting_recommendation", "stage.recorded", "request_id", "Kaplan-Meier"):
+    for part in (
+        "awaiting_recommendation",
+        "stage.recorded",
+        "request_id",
+        "Kaplan-Meier",
+        "open report, review 2",
+    ):
         assert part in goes_on[2]
     assert goes_on[2] == rejects[2]
     assert goes_on[1] != rejects[1] == FINAL
@@ -169,12 +186,15 @@ def observe_claims(folder, arm_of, change):
     with Receiver() as receiver, Service(f"sqlite:///{folder}/db", webhook_hosts=receiver.host) as service:
         webhook = ok(service.admin.post("/v1/webhooks", json={"url": f"http://{receiver.host}/"}), 201)
         trial = service.trial(CLAIMS, patients, **registered)
+        ok(service.review(trial, "2021-01-01", f"SECRET {folder.name}"), 201)
+        service.recommend(trial)
         seen = [service.run_due()]
         shown = [claim["shown"] for claim in ok(service.committee.get(f"{trial}/stages/1"))["claims"]]
         if change:
             adaptation = {"after_stage": 1, "reason": "SECRET"} | change
             ok(service.statistician.post(f"{trial}/adaptations", json=adaptation), 201)
         seen += [service.run_due(), blinded_view(service, trial)]
+        ok(service.review(trial, "2021-10-01", f"SECRET {folder.name}"), 201)
         service.recommend(trial, release_plan=False)
         seen += [service.run_due(), blinded_view(service, trial)]
         service.recommend(trial)
@@ -209,6 +229,7 @@ def test_the_blinded_learn_nothing_of_claims_or_of_a_change_of_plan(tmp_path):
     assert found == (([False, False], False, 170), ([True, False], True, 220), ([True, True], False, 170))
     for part in ("awaiting_recommendation", "not_reached", "forecast", "stage.recorded", "Stage 2 of 2"):
         assert part in views[0]
+    assert all(f"open report, review {number}" in views[0] for number in (1, 2))
     assert views[0] == views[1] == views[2]
 
 

@@ -1,12 +1,18 @@
 """What a review shows: counts and curves by arm, and nothing that tests a difference between them."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from stagewise import stats
+from stagewise.compute.description import describe
 from stagewise.compute.patients import Cohort
 from stagewise.compute.uncounted import event_counts
+from stagewise.schemas.description import Description, OnArm
 from stagewise.schemas.reviews import ArmCounts, ReviewCounts
 from stagewise.stats.arrays import Ints
+
+_OnArm = TypeVar("_OnArm", bound=OnArm)
 
 
 def review_counts(test: stats.LogRank, cohort: Cohort, cutoff: float) -> ReviewCounts:
@@ -36,3 +42,25 @@ def review_counts(test: stats.LogRank, cohort: Cohort, cutoff: float) -> ReviewC
         arms=arms,
         warnings=cohort.warnings(cutoff),
     )
+
+
+def describe_without_tests(test: stats.LogRank, cohort: Cohort, cutoff: float) -> Description:
+    """An interval for a hazard ratio is a test by another name, so those go too."""
+    found = describe(test, cohort, cutoff)
+    return found.model_copy(
+        update={
+            "endpoints": [
+                e.model_copy(update={"arms": _without_intervals(e.arms), "log_rank": None, "strata": []})
+                for e in found.endpoints
+            ],
+            "transitions": [
+                t.model_copy(update={"arms": _without_intervals(t.arms)}) for t in found.transitions
+            ],
+            "markov_checks": [],
+            "warnings": [warning for warning in found.warnings if warning.code != "markov_doubt"],
+        }
+    )
+
+
+def _without_intervals(arms: list[_OnArm]) -> list[_OnArm]:
+    return [arm.model_copy(update={"interval": None}) for arm in arms]

@@ -8,9 +8,13 @@ import numpy as np
 from stagewise import stats
 from stagewise.compute.description import describe
 from stagewise.compute.observed import Progress
+from stagewise.compute.patients import Cohort
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.adaptations import adaptations
+from stagewise.registry.freeze import why_frozen
 from stagewise.registry.plans import plan_changed_after, plan_in_force
+from stagewise.registry.recordings import standing_rows
+from stagewise.registry.reviews import recorded_reviews
 from stagewise.registry.stages import data_of_stage, stages_up_to
 from stagewise.registry.voids import voided_stages
 from stagewise.reports.extension import Extension, extension_of
@@ -19,6 +23,7 @@ from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.common import Caution
 from stagewise.schemas.description import Description
 from stagewise.schemas.mapping import FileReport
+from stagewise.schemas.reviews import Review
 from stagewise.schemas.trials import Protocol, RecordedStage, VoidedStage
 from stagewise.settings import Settings
 from stagewise.stats.event_counts import pooled_events
@@ -86,6 +91,8 @@ class ClosedReport:
     file: FileReport | None = None
     unreached: Sequence[RecordedStage] = ()  # Recorded without waiting for the registered plan's events.
     voids: Sequence[VoidedStage] = ()
+    reviews: Sequence[Review] = ()
+    frozen: str | None = None  # Why a review bars a change of plan after this stage.
 
 
 def open_report(trial: OpenTrial, number: int) -> OpenReport:
@@ -103,6 +110,7 @@ def stage_report(trial: OpenTrial, number: int) -> ClosedReport:
     stages = stages_up_to(trial, number)
     progress = _progress(trial, stages)
     description, warnings = _described(progress)
+    later = [row.audit_number for row, _ in standing_rows(trial)[number:]]
     return ClosedReport(
         progress,
         description,
@@ -113,6 +121,8 @@ def stage_report(trial: OpenTrial, number: int) -> ClosedReport:
         adaptations=[adaptation for adaptation in adaptations(trial) if adaptation.after_stage <= number],
         unreached=[stage for stage in stages if stage.accept_unreached],
         voids=voided_stages(trial),
+        reviews=recorded_reviews(trial, before=later[0] if later else None),
+        frozen=None if later or number == trial.design.sequential.stages else why_frozen(trial),
     )
 
 
@@ -152,13 +162,20 @@ def _quality(progress: Progress, settings: Settings) -> Quality:
         known = stats.cut(cohort.histories, before.tick, test.unknown_state).histories
         events = pooled_events(test, known)
         revised = {name: events[name] - then for name, then in before.events.items()}
-    days = settings.stale_after_days
+    return replace(
+        quality_at(test, cohort, stage.tick, settings), revised=revised, corrections=stage.corrections
+    )
+
+
+def quality_at(test: stats.LogRank, cohort: Cohort, cutoff: float, settings: Settings) -> Quality:
+    """Of one cut, with no stage before it to compare with."""
+    days, cut = settings.stale_after_days, stats.cut(cohort.histories, cutoff, test.unknown_state)
     return Quality(
-        stale=len(cohort.stale(test.model, stage.tick, days)) if np.isfinite(stage.tick) else None,
+        stale=len(cohort.stale(test.model, cutoff, days)) if np.isfinite(cutoff) else None,
         stale_after_days=days,
-        unknown_state_patients=stage.unknown_state.patients,
-        unknown_state_events=stage.unknown_state.later_events,
-        revised=revised,
-        corrections=stage.corrections,
-        warnings=cohort.warnings(stage.tick),
+        unknown_state_patients=cut.unknown_state_patients,
+        unknown_state_events=cut.unknown_state_events,
+        revised=None,
+        corrections={},
+        warnings=cohort.warnings(cutoff),
     )

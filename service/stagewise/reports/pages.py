@@ -11,6 +11,7 @@ from stagewise.reports.content import ClosedReport, OpenReport
 from stagewise.reports.design import DesignReport
 from stagewise.reports.figures import canvas, conduct, curves, design, diagram, evidence, forest
 from stagewise.reports.plain import plain
+from stagewise.reports.reviews import ReviewReport
 from stagewise.reports.rule_profile import STAND_IN_RATIO
 
 # Also in the page itself, which is saved and passed on without its headers.
@@ -52,3 +53,12 @@ def design_page(report: DesignReport) -> str:
 
 def open_page(report: OpenReport) -> str:
     return _templates().get_template("open.html").render(vars(report))
+
+
+def review_page(report: ReviewReport) -> str:
+    in_state = {state: sum(arm.states[state] for arm in report.review.arms) for state in report.model.states}
+    return _templates().get_template("review.html").render(vars(report), in_state=in_state)
+
+
+def open_review_page(report: OpenReport) -> str:
+    return _templates().get_template("review_open.html").render(vars(report))

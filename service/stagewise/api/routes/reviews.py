@@ -1,16 +1,22 @@
-"""Reviews between stages."""
+"""Reviews between stages.
+
+The drawing library is imported on first use, so that the service starts quickly.
+"""
 
 from typing import Annotated
 
-from fastapi import Path, Response
+from fastapi import Path, Request, Response
+from fastapi.responses import HTMLResponse
 
 from stagewise.api import examples
 from stagewise.api.calls import Called
-from stagewise.api.guard import STATISTICIAN, guarded_router, operation
+from stagewise.api.guard import STATISTICIAN, STATUS_READERS, guarded_router, operation
+from stagewise.api.pages import page_response
 from stagewise.api.parameters import example, showing
 from stagewise.registry import demo, reviews
 from stagewise.registry.paging import whole
 from stagewise.registry.prepared import all_evidence
+from stagewise.reports.reviews import open_review_report, review_report
 from stagewise.schemas.common import Name, Page
 from stagewise.schemas.keys import UNBLINDED
 from stagewise.schemas.reviews import Review, ReviewPreview, ReviewRequest
@@ -56,3 +62,35 @@ def read_review(trial_id: TrialId, number: ReviewNumber, call: Called) -> Review
     """One review as it was recorded, with who asked for it and why."""
     with call.read_unblinded(trial_id, "review.read", number=number) as trial:
         return reviews.recorded_review(trial, number)
+
+
+@router.get("/{number}/report", response_class=HTMLResponse, **operation(UNBLINDED, lane="heavy"))
+def read_review_report(
+    trial_id: TrialId, number: ReviewNumber, call: Called, request: Request
+) -> HTMLResponse:
+    """The committee's report: counts, curves, accrual and follow-up by arm, and data quality. It shows no test.
+
+    It is one HTML page that loads nothing else. Press **Download file** and open it in a browser.
+    """
+    from stagewise.reports.pages import review_page
+
+    with call.read_unblinded(trial_id, "review_report.read", number=number) as trial:
+        report = review_report(trial, number)
+    return page_response(
+        request, review_page(report), f"{report.protocol.name} closed report review {number}"
+    )
+
+
+@router.get("/{number}/open-report", response_class=HTMLResponse, **operation(STATUS_READERS, lane="heavy"))
+def read_open_review_report(
+    trial_id: TrialId, number: ReviewNumber, call: Called, request: Request
+) -> HTMLResponse:
+    """The report for blinded readers: pooled curves, counts and data quality. Nothing in it depends on an arm, on a
+    stage's result or on the review's reason."""
+    from stagewise.reports.pages import open_review_page
+
+    with call.read(trial_id) as trial:
+        report = open_review_report(trial, number)
+    return page_response(
+        request, open_review_page(report), f"{report.protocol.name} open report review {number}"
+    )
