@@ -71,7 +71,9 @@ def single_axes(width: float, height: float) -> tuple[Figure, Axes]:
     return figure, figure.add_subplot()
 
 
-def arm_line(arm: int) -> dict[str, Any]:
+def arm_line(arm: int, of: int = 2) -> dict[str, Any]:
+    if of == 1:  # The pooled patients must not look like the control arm.
+        return {"color": INK, "linestyle": "-"}
     dashes = ARM_DASHES[arm % len(ARM_DASHES)]
     return {"color": ARM_COLOURS[arm % len(ARM_COLOURS)], "linestyle": (0, dashes) if dashes else "-"}
 

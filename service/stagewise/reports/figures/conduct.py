@@ -67,7 +67,9 @@ def _calendar_marks(start: float, end: float) -> dict[float, str]:
 def follow_up_figure(description: Description) -> Figure:
     figure, axes = single_axes(3.7, 2.1)
     for i, arm in enumerate(description.follow_up_by_arm):
-        axes.step(arm.curve.times, arm.curve.values, where="post", lw=1.3, **arm_line(i))
+        axes.step(
+            arm.curve.times, arm.curve.values, where="post", lw=1.3, **arm_line(i, len(description.patients))
+        )
     axes.set(
         ylim=(0, 1.02),
         xlabel=f"{description.time_unit.capitalize()} since entry",

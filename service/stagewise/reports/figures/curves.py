@@ -69,7 +69,7 @@ def _with_numbers_at_risk(
     digits = len(str(max(description.patients.values())))
     step = 1 if len(marks) * (max(digits, len(f"{marks[-1]:g}")) + 1) * 0.07 < width - 0.9 else 2
     for i, (arm, (curve, censored_at)) in enumerate(zip(endpoint.arms, drawn, strict=True)):
-        line = arm_line(i)
+        line = arm_line(i, rows)
         if arm.patients:
             axes.step(curve.times, curve.values, where="post", lw=1.3, **line)
         axes.plot(*_censoring_marks(curve, censored_at, longest), "|", ms=4.5, mew=0.6, color=line["color"])
@@ -104,7 +104,13 @@ def _censoring_marks(curve: Curve, censored_at: Sequence[float], longest: float)
 def hazard_figure(description: Description, transition: TransitionDescription) -> Figure:
     figure, axes = single_axes(2.5, 2.1)
     for i, arm in enumerate(transition.arms):
-        axes.step(arm.nelson_aalen.times, arm.nelson_aalen.values, where="post", lw=1.2, **arm_line(i))
+        axes.step(
+            arm.nelson_aalen.times,
+            arm.nelson_aalen.values,
+            where="post",
+            lw=1.2,
+            **arm_line(i, len(transition.arms)),
+        )
     axes.set(ylim=(0, None), xlabel=_since_entry(description), ylabel="Cumulative hazard")
     axes.grid(axis="y", color=FAINT)
     return figure
