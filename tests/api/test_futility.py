@@ -3,11 +3,12 @@
 import pytest
 
 from stagewise.compute.scenarios import to_study
+from stagewise.registry.stored_stages import VERSIONS
 from stagewise.schemas.simulation import SimulationRequest
 from stagewise.settings import Limits
 from tests.support.patients import illness_death
 from tests.support.scenarios import RULE, scenario
-from tests.support.service import ok
+from tests.support.service import Service, ok
 
 
 @pytest.mark.parametrize(
@@ -35,3 +36,15 @@ def test_each_answer_says_whether_futility_binds(stateless, futility, expected):
     simulated = to_study(request, Limits()).run().model_dump()
     answers += [simulated, simulated["without_rule"]]
     assert [answer["futility_binding"] for answer in answers] == [expected] * 8
+
+
+def test_a_stage_stored_without_the_field_shows_it_and_still_verifies(sqlite_url, monkeypatch):
+    with Service(sqlite_url) as service:
+        design = scenario(futility={"p_values": [0.5], "binding": True})["design"]
+        trial = service.trial(design, illness_death())
+        with monkeypatch.context() as older:
+            for version in [number for number in VERSIONS if number > 2]:
+                older.delitem(VERSIONS, version)
+            ok(service.stage(trial, 1, 18), 201)
+        assert ok(service.committee.get(f"{trial}/stages/1"))["futility_binding"] is True
+        assert ok(service.committee.get(f"{trial}/verification"))["problems"] == []
