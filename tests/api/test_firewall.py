@@ -7,6 +7,7 @@ import pytest
 from stagewise.logs import JsonFormatter
 from stagewise.registry.demo import WEBHOOK_HOST, seed_demo
 from tests.support.claims import CLAIMS
+from tests.support.pages import form_of, page_of, page_routes, signed_in, submit, walk
 from tests.support.patients import DESIGN, illness_death
 from tests.support.schedule import FINAL, INTERIM, Receiver, dated, protocol
 from tests.support.service import ROLES, Service, ok
@@ -34,6 +35,17 @@ WHO_MAY = {
 }
 ALLOWED = {name: roles.split() for roles, names in WHO_MAY.items() for name in names.split()}
 
+# A report's page has the handler, and so the roles, of its route above.
+WHO_MAY_OPEN = {
+    "anyone": "ask_for_key sign_in sign_out static_file without_slash",
+    " ".join(ROLES): "list_page",
+    "statistician committee sponsor": "trial_page",
+    UNBLINDED: "recommendation_form edit_recommendation preview_recommendation confirm_recommendation",
+    "statistician": "stage_form preview_stage confirm_stage review_form preview_review confirm_review "
+    "import_form upload_file check_file confirm_file discard_file",
+}
+PAGES = ALLOWED | {name: roles.split() for roles, names in WHO_MAY_OPEN.items() for name in names.split()}
+
 
 @pytest.fixture
 def demo(sqlite_url):
@@ -58,6 +70,45 @@ def test_every_route_for_every_role(demo):
             assert response.status_code in (expected if role in allowed else (403,)), (role, method, path)
         if "{trial_id}" in path:
             assert send_example(scoped, method, path, operation).status_code == 404, (method, path)
+
+
+def test_every_page_for_every_role(demo):
+    other = demo.trial(DESIGN).rpartition("/")[2]
+    browsers = {role: signed_in(demo, getattr(demo, role)) for role in ROLES}
+    scoped = signed_in(demo, demo.new_client("statistician", trials=[other]))
+
+    def send(browser, method, path, **fields):
+        # Number 9 is no stage or review: the gate is passed, and no report need be drawn.
+        address = path.format(trial_id="demo-interim", number=9, simulation_id="demo")
+        fields = form_of(browser.get("/ui"), "/sign-(?:in|out)")[1] | fields
+        files = {"unused": b""} if path.endswith("/import") else None
+        return browser.get(address) if method == "GET" else browser.post(address, data=fields, files=files)
+
+    for method, path, name in page_routes(demo.app):
+        if "anyone" in (allowed := PAGES[name]):
+            continue
+        assert send(demo.client(), method, path).url.path == "/ui/sign-in", (method, path)
+        for role, browser in browsers.items():
+            response = send(browser, method, path)
+            assert response.url.path != "/ui/sign-in" and response.status_code < 500
+            assert (response.status_code == 403) == (role not in allowed), (role, method, path)
+        if "{trial_id}" in path:
+            assert "not been given access" in send(scoped, method, path).text, (method, path)
+        if method == "POST":
+            assert "from an earlier sign-in" in send(browsers["statistician"], method, path, token="x").text
+
+
+def test_every_page_with_unblinded_data_is_audited(demo):
+    def actions(trial):
+        entries = ok(demo.statistician.get(f"/v1/trials/{trial}/audit"))["items"]
+        return [entry["action"] for entry in entries if entry["author"]["role"] == "committee"]
+
+    browser = signed_in(demo, demo.committee)
+    for page in ("", "/stages/1/report", "/stages/1/report?download=yes"):
+        assert browser.get(f"/ui/trials/demo-interim{page}").is_success
+    form = browser.get("/ui/trials/demo-interim/recommendation")
+    assert submit(browser, form, "/preview", recommendation="stop").is_success
+    assert actions("demo-interim") == ["stages.read", "report.read", "report.read", "stages.read"]
 
 
 def test_every_read_of_unblinded_data_is_audited(demo):
@@ -103,6 +154,11 @@ def observe(folder, patients, caplog):
         ok(service.statistician.post(f"{trial}/allocations", json={"allocations": [allocation]}))
         assert ok(service.review(trial, INTERIM, decision), 201)["freezes_plan"] == (decision == "reject")
         seen.append(service.run_due())
+        inside = signed_in(service, service.committee)
+        form = inside.get(f"{page_of(trial)}/recommendation")
+        assert inside.get(page_of(trial)).is_success
+        # Taken in one trial and refused in the other, which the log must not show.
+        submit(inside, form, "/preview", recommendation="stop" if decision == "reject" else "")
         late = {"id": "late", "arm": "control", "entry": "2020-05-05"}
         responses = [
             service.feed.post(
@@ -129,6 +185,24 @@ def answers(responses):
 
 
 def blinded_view(service, trial):
+    return [*blinded_answers(service, trial), *blinded_pages(service, trial)]
+
+
+def blinded_pages(service, trial):
+    unlinked = (
+        "",
+        "/recommendation",
+        "/stage",
+        "/stages/1/report",
+        "/stages/2/open-report",
+        "/reviews/1/report",
+    )
+    addresses = ["/ui", *(page_of(trial) + path for path in unlinked)]
+    browsers = (signed_in(service, client) for client in (service.sponsor, service.feed, service.admin))
+    return answers(response for browser in browsers for response in walk(browser, *addresses))
+
+
+def blinded_answers(service, trial):
     paths = [
         "/v1/trials",
         trial,
@@ -150,7 +224,9 @@ def logged(caplog):
 
 def comparable(seen, receiver):
     text = json.dumps(seen).replace(receiver.host, "HOST")
-    return re.sub(r'[0-9a-f]{32,}|\d{4}-\d\d-\d\dT[\d:.]+|ms\\": [\d.]+|length", "\d+', "", text)
+    return re.sub(
+        r'[0-9a-f]{32,}|\d{4}-\d\d-\d\dT[\d:.]+|ms\\": [\d.]+|length", "\d+|<time>.*?</time>', "", text
+    )
 
 
 def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, caplog):
@@ -170,6 +246,7 @@ def test_the_blinded_cannot_tell_two_trials_apart_until_a_release(tmp_path, capl
         "open report, review 2",
     ):
         assert part in goes_on[2]
+    assert "Accrual and events" in goes_on[2] and "Back to the trial" in goes_on[2]
     assert goes_on[2] == rejects[2]
     assert goes_on[1] != rejects[1] == FINAL
 
@@ -231,6 +308,7 @@ def test_the_blinded_learn_nothing_of_claims_or_of_a_change_of_plan(tmp_path):
         assert part in views[0]
     assert all(f"open report, review {number}" in views[0] for number in (1, 2))
     assert views[0] == views[1] == views[2]
+    assert "170 for stage 2" in views[0] and "Continue the trial" in views[0]
 
 
 @pytest.mark.parametrize(

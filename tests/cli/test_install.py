@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from tests.support.pages import signed_in
 from tests.support.patients import DESIGN, survival
 from tests.support.service import ok
 from tests.support.shared import ROOT
@@ -26,6 +27,9 @@ def check_serves(start, programs):
     server = start("--demo", command=(programs / "stagewise", "serve", "--port", "0"))
     assert len(ok(server.statistician.get("/v1/trials/demo/stages"))["items"]) == 2
     assert "A benefit is shown." in server.statistician.get("/v1/trials/demo/stages/2/report").text
+    browser = signed_in(server, server.committee)
+    assert "Accrual and events" in browser.get("/ui/trials/demo").text
+    assert browser.get("/ui/static/pages.css").is_success
 
 
 def test_a_wheel(start, programs, tmp_path):

@@ -12,12 +12,6 @@ from tests.support.service import Service, ok, refused
 
 
 @pytest.fixture
-def registry(sqlite_url):
-    with Service(sqlite_url) as service:
-        yield service
-
-
-@pytest.fixture
 def wait(monkeypatch):
     """Moves the clock of sessions and keys on."""
 

@@ -48,11 +48,18 @@ def page():
             problems.append(route.request.url)
             route.abort()
 
+    def note(message):
+        # A page that shows a refusal has the refusal's status, which Chromium logs.
+        address = message.location["url"]
+        is_refusal = "status of 4" in message.text and "/ui/" in address and "/static/" not in address
+        if message.type == "error" and not is_refusal:
+            problems.append(message.text)
+
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=_OFFLINE)
         page = browser.new_page(viewport={"width": 1000, "height": 900}, ignore_https_errors=True)
         page.route("**/*", gate)
-        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("console", note)
         page.on("pageerror", lambda error: problems.append(error.message))
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
         yield page

@@ -3,6 +3,8 @@
 import html
 import re
 
+from fastapi.routing import iter_route_contexts
+
 
 def text_of(response):
     """What a reader sees, on one line."""
@@ -34,3 +36,24 @@ def signed_in(service, client):
     home = submit(browser, browser.get("/ui/sign-in"), "/sign-in", key=key_of(client))
     assert home.url.path == "/ui", text_of(home)
     return browser
+
+
+def page_of(trial):
+    """The page of a trial, from its path in the API."""
+    return trial.replace("/v1/", "/ui/")
+
+
+def page_routes(app):
+    """Every page and form, as its method, its path's template and its handler's name."""
+    routes = [each for each in iter_route_contexts(app.routes) if (each.path or "").startswith("/ui")]
+    return [(method, route.path, route.name) for route in routes for method in route.methods]
+
+
+def walk(browser, *addresses):
+    """These pages, and all those under /ui that their links lead to. A download is the same as its report."""
+    found, responses = list(addresses), []
+    for address in found:  # The list grows.
+        responses.append(browser.get(address))
+        links = re.findall(r'<a [^>]*href="(/ui[^"?]*)"', responses[-1].text)
+        found += [link for link in dict.fromkeys(links) if link not in found]
+    return responses

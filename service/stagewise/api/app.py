@@ -107,7 +107,7 @@ def create_app(settings: Settings, database: Database, wake: Callable[[], None] 
     app.include_router(health.guarded)
     install_problem_handlers(app)
     app.add_middleware(Observed)
-    pages.install(app)
+    pages.install(app, [module.router for module in _ROUTERS])
     app.add_middleware(Prefixed, prefix=settings.root_path)
     if settings.cors_origins:
         # No credentials: a page sends its key as a header, and no other origin may use a browser's cookies.

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, Literal
+from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response, Security
+from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
 from stagewise.api.bodies import is_heavy, read_body
 from stagewise.api.idempotency import PARAMETER, Once, Replay, once_for
+from stagewise.api.prefix import own_path, public_path
 from stagewise.api.problems import MEDIA_TYPE
 from stagewise.api.turns import Demand
 from stagewise.errors import Fault, Forbidden, InvalidInput, Unauthenticated, invalid
@@ -79,6 +82,7 @@ class GuardedRoute(APIRoute):
         self.roles: list[Role] = options["openapi_extra"]["x-roles"]
         self.stores = "parameters" in options["openapi_extra"]
         self.lane: str | None = options["openapi_extra"].get("x-lane")
+        self.is_report = path.startswith("/v1/") and self.response_class is HTMLResponse
         self.description += f"\n\n**Roles:** {', '.join(self.roles)}."
         self.responses |= refusals(*([413, 415] if self.body_field else []), *([404] if "{" in path else []))
 
@@ -86,6 +90,9 @@ class GuardedRoute(APIRoute):
         handle = super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
+            if self.is_report and _navigates(request) and await _bearer(request) is None:
+                page = "/ui" + quote(own_path(request.scope).removeprefix("/v1"))
+                return RedirectResponse(public_path(request, page), 303)
             caller = request.state.caller = await self.identify(request)
             if caller.author.role not in self.roles:
                 needed = " or ".join(self.roles)
@@ -157,6 +164,14 @@ class GuardedRoute(APIRoute):
         for name in ("If-Match", "If-None-Match"):
             if request.method != "GET" and name in request.headers and name.lower() not in known:
                 raise invalid(f"/header/{name}", "Only a write to one patient takes this header. Remove it.")
+
+
+def _navigates(request: Request) -> bool:
+    """A script, such as Swagger UI's, may ask for HTML too. Over plain HTTP a browser names no mode."""
+    headers = request.headers
+    return (
+        "text/html" in headers.get("accept", "") and headers.get("sec-fetch-mode", "navigate") == "navigate"
+    )
 
 
 def _replay_if_answered(database: Database, once: Once) -> None:

@@ -45,7 +45,7 @@ def serve(
         settings = demo_settings(read_settings()) if demo else read_settings()
         listener = _bind(host, port)
         database = open_database(settings)
-        _issue_keys(database, settings, demo)
+        committee_key = _issue_keys(database, settings, demo)
     runner = Runner(database, settings)
     app = create_app(settings, database, runner.wake)
     server = uvicorn.Server(
@@ -54,7 +54,12 @@ def serve(
     _collect_less()
     listener.listen()
     address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-    typer.echo(f"Stagewise is at {address} (Swagger UI: {address}/docs)")
+    typer.echo(f"Stagewise is at {address} (pages: {address}/ui, Swagger UI: {address}/docs)")
+    if committee_key:
+        typer.echo(
+            "\nTo try it as a member of the monitoring committee, open this address and paste the key.\n"
+        )
+        typer.secho(f"    {address}/ui\n    Demo committee key: {committee_key}\n", bold=True)
     if settings.run_jobs:
         runner.start()
     with _until_stopped(runner, settings):
@@ -137,7 +142,8 @@ def _bind(host: str, port: int) -> socket.socket:
     return listener
 
 
-def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
+def _issue_keys(database: "Database", settings: Settings, demo: bool) -> str | None:
+    """The demo's committee key is returned, to be printed last, beside the pages' address."""
     from stagewise.registry.demo import seed_demo
     from stagewise.registry.keys import ensure_admin_key
 
@@ -153,8 +159,10 @@ def _issue_keys(database: "Database", settings: Settings, demo: bool) -> None:
             "Demo trials with simulated patients: 'demo', 'demo-interim', 'demo-review' and 'demo-mistake'. "
             "Keep real trials elsewhere."
         )
+    committee_key = demo_keys.pop("committee", None)
     for role, secret in demo_keys.items():
         typer.echo(f"Demo {role} key: {secret}")
+    return committee_key
 
 
 def _collect_less() -> None:

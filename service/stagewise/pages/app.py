@@ -1,13 +1,15 @@
 """The pages, put together."""
 
+from collections.abc import Sequence
 from importlib import resources
 
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import APIRouter, FastAPI, HTTPException, Request, Response
 
-from stagewise.pages import sign_in, trials
+from stagewise.pages import imports, looks, recommendations, sign_in, trials
 from stagewise.pages.addresses import redirect
 from stagewise.pages.frame import Framed
 from stagewise.pages.gate import open_router
+from stagewise.pages.reports import report_pages
 
 router = open_router()
 
@@ -28,10 +30,12 @@ def static_file(name: str) -> Response:
     )
 
 
-def install(app: FastAPI) -> None:
+def install(app: FastAPI, api: Sequence[APIRouter]) -> None:
     """Call it after adding the middleware that answers an unexpected error, and before that of the prefix."""
-    for each in (router, sign_in.router, trials.router):
+    for each in (router, report_pages(api)):
         app.include_router(each)
+    for module in (sign_in, trials, recommendations, looks, imports):
+        app.include_router(module.router)
     if app.state.settings.oidc_client_id:
         from stagewise.pages import oidc
 

@@ -9,6 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stagewise.api.prefix import own_path
 from stagewise.api.problems import MEDIA_TYPE
+from stagewise.pages import words
 from stagewise.pages.addresses import ROOT
 from stagewise.pages.rendering import render
 
@@ -28,19 +29,6 @@ _TITLES = {
     413: "This is too large",
     500: "Something went wrong",
     503: "Stagewise cannot answer just now",
-}
-_NO_PAGE = "Check the address, or start again from the list of trials."
-# Where the API's own text speaks to a programmer.
-_TEXTS = {
-    "forbidden": "Your role does not have access to this page. If it should, ask your administrator.",
-    "trial-not-found": "This trial does not exist, or you have not been given access to it.",
-    "not-found": _NO_PAGE,
-    "method-not-allowed": "This step of a form cannot be opened by its address. Start again from the trial's page.",
-    "body-too-large": "What was sent is larger than this service takes. A file may be split, or sent as a zip.",
-    "unsupported-media-type": "The form could not be read. Open the page again.",
-    "request-in-flight": "The form was sent twice, and the first is still being carried out. The trial's page will "
-    "show the outcome.",
-    "busy": "Other requests kept this one waiting, and nothing was done. Try again in a moment.",
 }
 
 
@@ -71,8 +59,8 @@ class Framed:
 
 
 def _problem_page(request: Request, problem: dict[str, Any]) -> Response:
-    status, text = problem["status"], _TEXTS.get(problem["type"].rpartition(":")[2], problem["detail"])
+    status, text = problem["status"], words.refusal(problem["type"].rpartition(":")[2], problem["detail"])
     title = _TITLES.get(status, "This could not be done")
     if any(fault.get("pointer", "").startswith("/path/") for fault in problem.get("errors", ())):
-        title, text = _TITLES[404], _NO_PAGE
+        title, text = _TITLES[404], words.refusal("not-found", text)
     return render(request, "problem.html", status, title=title, text=text)

@@ -19,7 +19,7 @@ from stagewise.pages.cookies import check_site, check_token, secret_of
 from stagewise.registry import sessions
 from stagewise.registry.keys import Caller
 
-_Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 _OPEN_FORM_BYTES = 16 * 1024
 
 
@@ -31,7 +31,7 @@ class OpenRoute(APIRoute):
             options["dependencies"] = [Depends(check_token), *(options.get("dependencies") or ())]
         super().__init__(path, endpoint, **options)
 
-    def get_route_handler(self) -> _Handler:
+    def get_route_handler(self) -> Handler:
         handle = super().get_route_handler()
 
         async def checked(request: Request) -> Response:
@@ -49,7 +49,7 @@ class OpenRoute(APIRoute):
 
 
 class PageRoute(OpenRoute, GuardedRoute):
-    def get_route_handler(self) -> _Handler:
+    def get_route_handler(self) -> Handler:
         handle = super().get_route_handler()
 
         async def signed_in(request: Request) -> Response:

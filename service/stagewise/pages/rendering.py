@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stagewise import __version__
 from stagewise.api.prefix import public_path
-from stagewise.pages import words
+from stagewise.pages import chart, words
 from stagewise.pages.addresses import address
 from stagewise.pages.cookies import form_token
 
@@ -24,7 +24,12 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals |= {"words": words, "version": __version__, "nonce": partial(secrets.token_hex, 16)}
+    templates.globals |= {
+        "words": words,
+        "chart": chart,
+        "version": __version__,
+        "nonce": partial(secrets.token_hex, 16),
+    }
     return templates
 
 

@@ -1,17 +1,56 @@
-"""The list of trials."""
+"""The list of trials, and a trial's page."""
+
+from dataclasses import dataclass
+from typing import Any
 
 from fastapi import Request, Response
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import DESIGN_READERS, EVERYONE, operation
-from stagewise.api.parameters import Cursor
+from stagewise.api.parameters import Cursor, TrialId
+from stagewise.pages.forms import done_notice
 from stagewise.pages.gate import page_router
 from stagewise.pages.rendering import render
 from stagewise.registry import trials
+from stagewise.registry.access import OpenTrial, open_trial
+from stagewise.registry.freeze import why_frozen
+from stagewise.registry.looks import next_number
+from stagewise.registry.overview import held_looks, overview
+from stagewise.registry.plans import is_stopped, plan_in_force, released_plan
+from stagewise.registry.recommendations import recommendations
+from stagewise.registry.reviews import recorded_reviews
+from stagewise.registry.stages import recorded_stages
+from stagewise.registry.voids import voided_stages
+from stagewise.schemas.plan import Plan
+from stagewise.schemas.reviews import Review
+from stagewise.schemas.trials import RecordedStage, VoidedStage
 
 router = page_router()
 
 _ON_A_PAGE = 100
+
+
+@dataclass(frozen=True)
+class _Closed:
+    """All that the page shows to the unblinded alone. For the others it is never read."""
+
+    stages: list[RecordedStage]
+    reviews: list[Review]
+    voids: list[VoidedStage]
+    unreleased_plan: Plan | None
+    is_stopped: bool
+    why_frozen: str | None
+
+
+def about(trial: OpenTrial) -> dict[str, Any]:
+    """What every page of a trial names. It is all in the protocol."""
+    protocol = trial.protocol
+    return {
+        "trial_id": trial.id,
+        "name": protocol.name,
+        "design": trial.design,
+        "unit": protocol.design.time_unit,
+    }
 
 
 @router.get("", **operation(EVERYONE))
@@ -20,4 +59,37 @@ def list_page(request: Request, call: Called, cursor: Cursor = None) -> Response
         return render(request, "no_trials.html")
     with call.database.reading() as session:
         page = trials.list_trials(session, call.settings, call.caller, cursor, _ON_A_PAGE)
-    return render(request, "trials.html", page=page)
+        rows = [_row(open_trial(session, call.settings, call.caller, t.id, write=False)) for t in page.items]
+    return render(request, "trials.html", rows=rows, more=page.next)
+
+
+def _row(trial: OpenTrial) -> dict[str, Any]:
+    awaits = next_number(trial)[1]
+    return about(trial) | {"patients": trial.row.patient_count, "held": held_looks(trial), "awaits": awaits}
+
+
+@router.get("/trials/{trial_id}", **operation(DESIGN_READERS, lane="status"))
+def trial_page(request: Request, trial_id: TrialId, call: Called, done: str = "") -> Response:
+    with call.read(trial_id) as trial:
+        closed = None if call.caller.blinded else _closed(trial)
+        view = overview(trial, recommendations(trial), closed.unreleased_plan if closed else None)
+        names = about(trial) | {"done": done_notice(request, trial_id, done)}
+    if closed:
+        shown = {"stages": closed.stages, "reviews": closed.reviews, "voids": closed.voids}
+        for part, content in (shown | {"plan": closed.unreleased_plan}).items():
+            if content:
+                call.log(trial_id, f"{part}.read")
+    return render(request, "trial.html", view=view, closed=closed, **names)
+
+
+def _closed(trial: OpenTrial) -> _Closed:
+    stages, plan = recorded_stages(trial), plan_in_force(trial)
+    has_more = len(stages) < trial.design.sequential.stages
+    return _Closed(
+        stages,
+        recorded_reviews(trial),
+        voided_stages(trial),
+        unreleased_plan=plan if plan != released_plan(trial) else None,
+        is_stopped=has_more and is_stopped(trial, stages),
+        why_frozen=why_frozen(trial) if has_more else None,
+    )

@@ -1,5 +1,17 @@
 """The pages' wording, for readers who know trials and not the API."""
 
+from datetime import UTC, date, datetime
+
+from stagewise import stats
+from stagewise.compute.plan import date_at
+from stagewise.errors import Fault
+from stagewise.plurals import counted
+from stagewise.reports import vocabulary
+from stagewise.reports.formats import listed
+from stagewise.schemas.analysis import StageResult
+from stagewise.schemas.calendar import TimeUnit
+from stagewise.schemas.plan import Look, Plan
+
 ROLES = {
     "admin": "Administrator",
     "statistician": "Statistician",
@@ -8,3 +20,125 @@ ROLES = {
     "sponsor": "Sponsor",
     "system": "Scheduled job",
 }
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+# By code, where the API's own text speaks to a programmer.
+_REFUSALS = {
+    "forbidden": "Your role does not have access to this page. If it should, ask your administrator.",
+    "trial-not-found": "This trial does not exist, or you have not been given access to it.",
+    "not-found": "Check the address, or start again from the list of trials.",
+    "method-not-allowed": "This step of a form cannot be opened by its address. Start again from the trial's page.",
+    "body-too-large": "What was sent is larger than this service takes. A large file can be sent in parts.",
+    "unsupported-media-type": "The form could not be read. Open the page again.",
+    "request-in-flight": "The form was sent twice, and the first is still being carried out. The trial's page will "
+    "show the outcome.",
+    "busy": "Other requests kept this one waiting, and nothing was done. Try again in a moment.",
+    "no-stage": "A recommendation follows a stage or a review, and this trial has had neither.",
+    "trial-ended": "The trial has had its last stage, or the design has stopped it, so no stage can be recorded.",
+    "too-few-events": "There are too few new events for a reliable test. Wait for more, or have the statistician "
+    "record the stage with a reason.",
+}
+# The API's names in the messages that the pages pass on, the longer phrase first.
+_NAMES = {
+    "a later `state_known_until`": "a later date of the last assessment",
+    "`state_known_until`": "the last assessment",
+    "With `unknown_state` set to 'separate' in the design": "In a design that counts every death",
+    " by hand with a reason in `accept_unreached`": " with a reason",
+    "give each `entry`": "give each an entry time",
+    "`start`": "a start date",
+    "`strata`": "strata",
+    "min_events": "the design's minimum",
+}
+
+
+def refusal(code: str, message: str) -> str:
+    return _REFUSALS.get(code) or plain(message)
+
+
+def plain(message: str) -> str:
+    for name, words in _NAMES.items():
+        message = message.replace(name, words)
+    return message
+
+
+def count(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {counted(number, one, many).partition(' ')[2]}"
+
+
+def moment(value: date | float, unit: str) -> str:
+    """Such as "3 Jul 2022" or "month 18"."""
+    if isinstance(value, date):
+        return f"{value.day}\N{NO-BREAK SPACE}{MONTHS[value.month - 1]}\N{NO-BREAK SPACE}{value.year}"
+    return f"{unit[:-1]}\N{NO-BREAK SPACE}{value:.6g}"
+
+
+def instant(value: datetime) -> str:
+    in_utc = value.astimezone(UTC)
+    return f"{moment(in_utc.date(), '')}, {in_utc:%H:%M}\N{NO-BREAK SPACE}UTC"
+
+
+def span(time: float, unit: str) -> str:
+    return counted(float(f"{time:.6g}"), unit[:-1])
+
+
+def events(design: stats.Design, endpoint: str) -> str:
+    """Such as "deaths" or "PFS events"."""
+    return vocabulary.events(design.test.model, endpoint)
+
+
+def heading(design: stats.Design, endpoint: str | None) -> str:
+    if endpoint is None:
+        return "Patients"
+    return f"Deaths ({endpoint})" if events(design, endpoint) == "deaths" else f"{endpoint} events"
+
+
+def accrual(plan: Plan, unit: str) -> str:
+    given, duration = plan.accrual, plan.accrual.duration or 0.0
+    patients = given.patients or stats.Accrual(_rates(plan), duration, tuple(given.breaks or ())).patients
+    return f"{count(round(patients), 'patient')} over {span(duration, unit)}"
+
+
+def rate(plan: Plan, unit: str) -> str:
+    first, *later = _rates(plan)
+    changes = zip(plan.accrual.breaks or [], later, strict=True)
+    return f"{first:.6g} a {unit[:-1]}" + "".join(
+        f", then {r:.6g} after {span(at, unit)}" for at, r in changes
+    )
+
+
+def _rates(plan: Plan) -> tuple[float, ...]:
+    given = plan.accrual.rate
+    return tuple(given) if isinstance(given, list) else (given or 0.0,)
+
+
+def look(design: stats.Design, plan: Plan, planned: Look, unit: TimeUnit) -> str:
+    if planned.events:
+        return "At " + listed([f"{n:,} {events(design, name)}" for name, n in planned.events.items()])
+    if planned.date:
+        return f"On {moment(planned.date, unit)}"
+    time, since = planned.time or 0.0, "opens"
+    if planned.after_accrual is not None:
+        time, since = planned.after_accrual, "closes"
+    at = time + (plan.accrual.duration or 0.0) * (since == "closes")
+    return f"{span(time, unit)} after accrual {since} ({moment(date_at(plan.start, unit, at) or at, unit)})"
+
+
+def result(design: stats.Design, stage: StageResult) -> str:
+    """Only which bound was crossed. What that shows, and what it does not, is for the report to say."""
+    shown = listed([claim.endpoint or "the joint test" for claim in stage.claims if claim.shown])
+    return vocabulary.outcome(design, stage.decision).capitalize() + (f" for {shown}." if shown else ".")
+
+
+def place(fault: Fault) -> str:
+    """Where in a file, or in its mapping."""
+    parts = [f"row {fault.row}"] if fault.row is not None else []
+    if fault.count and fault.rows:
+        more = " and more" if fault.count > len(fault.rows) else ""
+        parts = [f"{count(fault.count, 'row')} ({', '.join(map(str, fault.rows))}{more})"]
+    parts += [f"column {fault.column}"] if fault.column else []
+    parts += [f"patient {fault.patient}"] if fault.patient else []
+    document, _, field = (fault.pointer or "").removeprefix("/").partition("/")
+    if not parts and document in ("mapping", "adsl"):
+        parts = [f"in the {'ADSL' if document == 'adsl' else document}", *([f"at {field}"] if field else [])]
+    text = ", ".join(parts)
+    return text[:1].upper() + text[1:]

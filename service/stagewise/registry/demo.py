@@ -102,6 +102,7 @@ def seed_demo(session: Session, settings: Settings) -> dict[Role, str]:
         grants.create_grant(session, settings, keys.SYSTEM.author, spare, SPARE_GRANT)
     return {
         "statistician": _key(session, _STATISTICIAN, "statistician"),
+        "committee": _key(session, "demo-committee", "committee"),
         "admin": _key(session, "demo-admin", "admin"),
         "sponsor": _key(session, SPARE_KEY, "sponsor"),
     }

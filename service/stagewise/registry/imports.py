@@ -1,12 +1,16 @@
 """Storing a converted file: all of it or none."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
 from stagewise.compute.cautions import cautions_about
 from stagewise.compute.patients import check_count
 from stagewise.errors import InvalidInput
 from stagewise.intake.allocations import AllocationFile
-from stagewise.intake.convert import without_positions
+from stagewise.intake.convert import convert, without_positions
+from stagewise.intake.saved import SavedArms
 from stagewise.registry.access import OpenTrial
 from stagewise.registry.patients import allocate, plan_changes, store_changes
 from stagewise.registry.versions import present, stored_patients
@@ -14,16 +18,50 @@ from stagewise.schemas.mapping import Conversion, FileMapping
 from stagewise.schemas.trials import AllocationBatch, AllocationsImported, Imported
 
 
-def import_patients(
-    trial: OpenTrial,
-    conversion: Conversion,
-    *,
-    name: str,
-    mapping: FileMapping | None,
-    reason: str | None,
-    dry_run: bool,
-    adsl_name: str | None = None,
-) -> Imported:
+@dataclass(frozen=True)
+class Upload:
+    """A file of patients, and perhaps an ADSL beside it."""
+
+    name: str
+    content: bytes
+    adsl_name: str | None = None
+    adsl: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`mapping` is the one that was used: the given one or the trial's own."""
+
+    name: str
+    adsl_name: str | None
+    mapping: FileMapping | None
+    conversion: Conversion
+
+
+def read_upload(
+    read: Callable[[], AbstractContextManager[OpenTrial]], upload: Upload, mapping: FileMapping | None
+) -> Reading:
+    """The slow part of an import, which holds no transaction. `import_patients` checks the patients again."""
+    with read() as trial:
+        test, unit, saved = trial.design.test, trial.protocol.design.time_unit, trial.protocol.mapping
+        clock, blinded = trial.clock, trial.caller.blinded
+    conversion = convert(
+        upload.content,
+        test,
+        unit,
+        trial.settings,
+        mapping,
+        saved,
+        adsl=upload.adsl,
+        blinded=blinded,
+        clock=clock,
+    )
+    used = SavedArms(saved).added_to(mapping) if mapping else saved
+    return Reading(upload.name, upload.adsl_name, used, conversion)
+
+
+def import_patients(trial: OpenTrial, reading: Reading, reason: str | None, *, dry_run: bool) -> Imported:
+    conversion = reading.conversion
     stored = stored_patients(trial)
     try:
         changes = plan_changes(trial, conversion.patients, stored)
@@ -37,9 +75,9 @@ def import_patients(
     message = "These new ids differ from stored ones only in zeros or letter case, and are other patients"
     summary.warnings.extend(cautions_about({"similar_id": alike}, {"similar_id": message}))
     if not dry_run:
-        details = _source(name, conversion.report.sha256, mapping)
+        details = _source(reading.name, conversion.report.sha256, reading.mapping)
         if adsl := conversion.report.adsl:
-            details |= {"adsl_file": adsl_name, "adsl_sha256": adsl.sha256}
+            details |= {"adsl_file": reading.adsl_name, "adsl_sha256": adsl.sha256}
         store_changes(trial, changes, "file.imported", reason, details)
     return Imported(
         **dict(summary),

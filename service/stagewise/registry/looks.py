@@ -1,5 +1,6 @@
 """When a trial's next look falls due. Nothing here reads a stage's result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +14,7 @@ from stagewise.registry.recordings import stages_recorded
 from stagewise.registry.tables import now
 from stagewise.schemas.calendar import tick
 from stagewise.schemas.plan import Plan
+from stagewise.schemas.status import Recommendation
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import event_ticks, reached_at
 from stagewise.stats.planning.schedule import AtEvents
@@ -27,13 +29,15 @@ class Timing:
     due: float | None = None
 
 
-def next_number(trial: OpenTrial) -> tuple[int | None, bool]:
+def next_number(
+    trial: OpenTrial, released: Sequence[Recommendation] | None = None
+) -> tuple[int | None, bool]:
     """The next stage, if there is one, and whether it awaits a recommendation, as it does after any result.
 
     A review awaits none. One that follows a review counts for the stage before that review, never the one after.
     """
-    done = stages_recorded(trial)
-    advice = [r.recommendation for r in recommendations(trial) if r.after_stage == done]
+    done, released = stages_recorded(trial), recommendations(trial) if released is None else released
+    advice = [r.recommendation for r in released if r.after_stage == done]
     if done == trial.design.sequential.stages or advice[-1:] == ["stop"]:
         return None, False
     return done + 1, done > 0 and not advice

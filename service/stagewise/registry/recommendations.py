@@ -9,7 +9,7 @@ from stagewise.registry.audit import Row, signature
 from stagewise.registry.plans import is_stopped, plan_in_force
 from stagewise.registry.recordings import review_since_last_stage, stages_recorded
 from stagewise.registry.stages import recorded_stages
-from stagewise.registry.tables import RecommendationRow
+from stagewise.registry.tables import RecommendationRow, now
 from stagewise.registry.webhooks import announce
 from stagewise.schemas.status import Recommendation, RecommendationRequest, Released
 
@@ -32,27 +32,38 @@ def recommendations(trial: OpenTrial) -> list[Recommendation]:
     ]
 
 
-def release(trial: OpenTrial, request: RecommendationRequest) -> Released:
+def draft(trial: OpenTrial, request: RecommendationRequest) -> Released:
+    """What `release` would give now. It stores nothing."""
     stage, review = stages_recorded(trial), review_since_last_stage(trial)
     _check_turn(request, stage, review)
-    plan = plan_in_force(trial) if request.release_plan else None
-    place: Row = {"number": len(trial.signed(RecommendationRow)) + 1, "after_stage": stage}
-    row: Row = place | {"recommendation": request.recommendation, "message": request.message}
-    row |= {"plan": plan and plan.model_dump_json()}
-    details = place | ({"after_review": review} if review else {})
-    trial.log(
-        "recommendation.released",
-        reason=request.message,
-        details=details,
-        evidence={RecommendationRow: [row]},
-    )
-    numbers = {"stage": stage, "recommendation_number": place["number"]} | (
-        {"review": review} if review else {}
-    )
-    announce(trial, "recommendation.released", **numbers)
     stalls = request.recommendation == "continue" and stage < trial.design.sequential.stages
-    warnings = [_STOPPED] if stalls and is_stopped(trial, recorded_stages(trial)) else []
-    return Released(**dict(recommendations(trial)[-1]), warnings=warnings)
+    return Released(
+        number=len(trial.signed(RecommendationRow)) + 1,
+        after_stage=stage,
+        after_review=review,
+        recommendation=request.recommendation,
+        message=request.message,
+        plan=plan_in_force(trial) if request.release_plan else None,
+        author=trial.caller.author,
+        recorded_at=now(),
+        warnings=[_STOPPED] if stalls and is_stopped(trial, recorded_stages(trial)) else [],
+    )
+
+
+def release(trial: OpenTrial, request: RecommendationRequest) -> Released:
+    new = draft(trial, request)
+    place: Row = {"number": new.number, "after_stage": new.after_stage}
+    row: Row = place | {"recommendation": new.recommendation, "message": new.message}
+    row |= {"plan": new.plan and new.plan.model_dump_json()}
+    details = place | ({"after_review": new.after_review} if new.after_review else {})
+    trial.log(
+        "recommendation.released", reason=new.message, details=details, evidence={RecommendationRow: [row]}
+    )
+    review = {"review": new.after_review} if new.after_review else {}
+    announce(
+        trial, "recommendation.released", stage=new.after_stage, recommendation_number=new.number, **review
+    )
+    return Released(**dict(recommendations(trial)[-1]), warnings=new.warnings)
 
 
 def _check_turn(request: RecommendationRequest, stage: int, review: int | None) -> None:

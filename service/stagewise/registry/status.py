@@ -1,6 +1,7 @@
 """The blinded status. It is built from pooled data, the counts of stages and reviews, and what has been released."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from stagewise.registry.plans import released_plan
 from stagewise.registry.recommendations import recommendations
 from stagewise.registry.recordings import reviews_recorded, stages_recorded, was_voided
 from stagewise.registry.tables import now
-from stagewise.registry.versions import cohort_of, present, stored_patients
+from stagewise.registry.versions import snapshot
 from stagewise.schemas.calendar import Calendar, tick
 from stagewise.schemas.plan import Plan
-from stagewise.schemas.status import Blocked, Forecast, NextLook, StaleFollowUp, Status
+from stagewise.schemas.status import Blocked, Forecast, NextLook, Recommendation, StaleFollowUp, Status
 from stagewise.settings import UNLIMITED
 from stagewise.stats.event_counts import pooled_events
 from stagewise.stats.forecast import forecast_count
@@ -30,7 +31,14 @@ _VOIDED = Blocked(
 
 
 def trial_status(trial: OpenTrial) -> Status:
-    cohort, test = cohort_of(trial, present(stored_patients(trial))), trial.design.test
+    return status_under(trial, snapshot(trial).cohort, recommendations(trial), released_plan(trial))
+
+
+def status_under(
+    trial: OpenTrial, cohort: Cohort, released: Sequence[Recommendation], plan: Plan | None
+) -> Status:
+    """`released` may end with a draft, to show the committee what would follow from it."""
+    test = trial.design.test
     known = stats.cut(cohort.histories, np.inf, test.unknown_state).histories
     events = pooled_events(test, known)
     return Status(
@@ -42,15 +50,20 @@ def trial_status(trial: OpenTrial) -> Status:
         stages_planned=trial.design.sequential.stages,
         reviews_recorded=reviews_recorded(trial),
         stale_follow_up=_stale_follow_up(cohort, test.model, trial.settings.stale_after_days),
-        next_look=_next_look(trial, cohort, known, [*events.values()]),
-        recommendations=recommendations(trial),
+        next_look=_next_look(trial, cohort, known, [*events.values()], released, plan),
+        recommendations=list(released),
     )
 
 
 def _next_look(
-    trial: OpenTrial, cohort: Cohort, known: stats.Histories, events: list[int]
+    trial: OpenTrial,
+    cohort: Cohort,
+    known: stats.Histories,
+    events: list[int],
+    released: Sequence[Recommendation],
+    plan: Plan | None,
 ) -> NextLook | None:
-    (number, awaits), plan, schedule = next_number(trial), released_plan(trial), trial.protocol.schedule
+    (number, awaits), schedule = next_number(trial, released), trial.protocol.schedule
     if number is None or plan is None:
         return None
     scheduled, forecast = bool(schedule and schedule.enabled), None

@@ -5,19 +5,20 @@ from typing import Annotated, Any
 
 from fastapi import Form, Query, UploadFile
 from pydantic import BeforeValidator, Field
-from starlette.datastructures import UploadFile as Upload
+from starlette.datastructures import UploadFile as FilePart
 
 from stagewise.api.calls import Called
 from stagewise.api.guard import ALL_BUT_FEED, WRITERS, guarded_router, operation
 from stagewise.api.parameters import RunningTrialId
-from stagewise.compute.documents import parse, read_json
+from stagewise.api.uploads import parse_mapping, to_upload
+from stagewise.compute.documents import read_json
 from stagewise.errors import within
 from stagewise.intake.allocations import read_allocations
 from stagewise.intake.convert import convert
 from stagewise.intake.documents import parse_documents
 from stagewise.intake.saved import SavedArms
 from stagewise.registry import demo
-from stagewise.registry.imports import import_allocations, import_patients
+from stagewise.registry.imports import import_allocations, import_patients, read_upload
 from stagewise.schemas.common import Payload, Reason
 from stagewise.schemas.mapping import Conversion, FileMapping
 from stagewise.schemas.trials import AllocationsImported, Imported
@@ -27,7 +28,7 @@ router = guarded_router("", "Files")
 
 def _text(value: Any) -> Any:
     """`curl -F design=@design.json` sends a file where `-F design=<design.json` sends text."""
-    return value.file.read().decode("utf-8-sig", "replace") if isinstance(value, Upload) else value
+    return value.file.read().decode("utf-8-sig", "replace") if isinstance(value, FilePart) else value
 
 
 JsonText = Annotated[str, BeforeValidator(_text)]
@@ -40,11 +41,6 @@ class FileForm(Payload):
     """A `FileMapping` as JSON. An ADTTE needs none."""
     adsl: Annotated[UploadFile | None, BeforeValidator(lambda value: value or None)] = None
     """A second table with one row a subject, such as an ADSL. Its columns are joined onto the file's."""
-
-    def adsl_content(self) -> bytes | None:
-        """A browser sends a file input that was left empty as a part with no name and no content."""
-        content = self.adsl.file.read() if self.adsl else None
-        return content if content or (self.adsl and self.adsl.filename) else None
 
 
 class ConversionForm(FileForm):
@@ -73,15 +69,6 @@ def _json(text: str, name: str) -> Any:
         return read_json(text)
 
 
-def _mapping(text: str | None) -> FileMapping | None:
-    with within("/mapping"):
-        return parse(FileMapping, read_json(text)) if text else None
-
-
-def _name(file: UploadFile) -> str:
-    return (file.filename or "")[:200]
-
-
 @router.post("/conversions", response_model_exclude_none=True, **operation(ALL_BUT_FEED, 400, lane="heavy"))
 def convert_file(
     form: Annotated[ConversionForm, Form(media_type="multipart/form-data")], call: Called
@@ -89,13 +76,14 @@ def convert_file(
     """Turn a file into patients for `POST /v1/analyses`, with a report on how it was read. Stores nothing."""
     given = _json(form.mapping, "mapping") if form.mapping else None
     design, test, [mapping] = parse_documents(_json(form.design, "design"), [given], call.settings)
+    upload = to_upload(form.file, form.adsl)
     return convert(
-        form.file.file.read(),
+        upload.content,
         test,
         design.time_unit,
         call.settings,
         mapping,
-        adsl=form.adsl_content(),
+        adsl=upload.adsl,
         design=design,
         arms="expected",
     )
@@ -113,26 +101,12 @@ def import_file(
     With no `mapping`, the trial's saved one is used, or the file is read as an ADTTE. The same file again changes
     nothing. Stored patients that the file lacks are listed and kept.
     """
-    mapping, adsl = _mapping(form.mapping), form.adsl_content()
-    with call.read(trial_id) as trial:
-        test, unit, saved = trial.design.test, trial.protocol.design.time_unit, trial.protocol.mapping
-        clock = trial.clock
-    # Outside the trial's lock, since it is the slow part; the patients are checked again inside.
-    conversion = convert(
-        form.file.file.read(),
-        test,
-        unit,
-        call.settings,
-        mapping,
-        saved,
-        adsl=adsl,
-        blinded=call.caller.blinded,
-        clock=clock,
+    mapping = parse_mapping(form.mapping)
+    upload = to_upload(form.file, form.adsl)
+    reading = read_upload(lambda: call.read(trial_id), upload, mapping)
+    return call.change(
+        trial_id, lambda trial: import_patients(trial, reading, form.reason, dry_run=dry_run or form.dry_run)
     )
-    options: dict[str, Any] = {"name": _name(form.file), "adsl_name": form.adsl and _name(form.adsl)}
-    options["mapping"] = SavedArms(saved).added_to(mapping) if mapping else saved
-    options |= {"reason": form.reason, "dry_run": dry_run or form.dry_run}
-    return call.change(trial_id, lambda trial: import_patients(trial, conversion, **options))
 
 
 @router.post("/trials/{trial_id}/allocations/imports", **operation(WRITERS, 400, stores=True, lane="heavy"))
@@ -147,11 +121,11 @@ def import_allocation_file(
     With no `mapping`, the `arms` of the trial's saved one are used. The answer names no arm, and a blinded key's
     does not depend on the stored ones.
     """
-    given = _mapping(form.mapping)
+    given, upload = parse_mapping(form.mapping), to_upload(form.file)
     with call.read(trial_id) as trial:
         test, saved = trial.design.test, SavedArms(trial.protocol.mapping, call.caller.blinded)
     mapping = given or FileMapping(saved_arms=saved.without_arms().saved_arms)
-    found = read_allocations(form.file.file.read(), test, call.settings, mapping, saved)
-    options: dict[str, Any] = {"name": _name(form.file), "mapping": saved.added_to(mapping)}
+    found = read_allocations(upload.content, test, call.settings, mapping, saved)
+    options: dict[str, Any] = {"name": upload.name, "mapping": saved.added_to(mapping)}
     options |= {"reason": form.reason, "dry_run": dry_run or form.dry_run}
     return call.change(trial_id, lambda trial: import_allocations(trial, found, **options))

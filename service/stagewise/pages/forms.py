@@ -1,0 +1,68 @@
+"""What the forms share. Each is filled in, previewed, and confirmed; the confirmation carries the preview's seal."""
+
+from typing import Annotated
+
+from fastapi import Form, Request, Response
+from fastapi.responses import RedirectResponse
+from pydantic import AfterValidator
+
+from stagewise.api.calls import Call
+from stagewise.errors import Conflict, InvalidInput, Refusal
+from stagewise.pages import words
+from stagewise.pages.addresses import address
+from stagewise.pages.cookies import is_sealed, seal
+
+# A browser sends each line's end as CRLF.
+Text = Annotated[str, Form(), AfterValidator(lambda text: text.replace("\r\n", "\n").strip())]
+SHOWN_IN_FORM = (Conflict, InvalidInput)
+
+_DONE = {
+    "released": "The recommendation is released. Every role can now see it.",
+    "stage": "The stage is recorded, and its reports are below.",
+    "review": "The review is recorded, and its reports are below.",
+    "imported": "The file is imported.",
+    "discarded": "The file was discarded, and nothing was imported.",
+}
+_LABELS = {
+    "/recommendation": "Recommendation",
+    "/message": "Message",
+    "/cutoff": "Cut-off",
+    "/reason": "Reason",
+    "/accept_sparse": "Reason",
+    "/accept_unreached": "Reason",
+}
+
+
+def check_unchanged(request: Request, seen: str, *previewed: object) -> None:
+    if not is_sealed(request, seen, *previewed):
+        raise Conflict(
+            "changed-since-preview",
+            "The trial has changed since your preview, so nothing was done. This is how it stands now. "
+            "Read it again before you confirm.",
+        )
+
+
+def back_to_trial(request: Request, call: Call, trial_id: str, done: str) -> Response:
+    """Call it before the change, which stores it as the answer to a second press of the button."""
+    # Sealed, so that no link from elsewhere can make the page say that something was done.
+    target = address(request, f"/trials/{trial_id}", done=seal(request, trial_id, done))
+    call.response.status_code, call.response.headers["Location"] = 303, target
+    return RedirectResponse(target, 303)
+
+
+def done_notice(request: Request, trial_id: str, mark: str) -> str:
+    return next((text for done, text in _DONE.items() if is_sealed(request, mark, trial_id, done)), "")
+
+
+def problems(refusal: Refusal | None) -> list[str]:
+    if isinstance(refusal, InvalidInput):
+        labels = [_LABELS.get(fault.pointer or "") for fault in refusal.faults]
+        return [
+            ": ".join(filter(None, [label, f.message]))
+            for label, f in zip(labels, refusal.faults, strict=True)
+        ]
+    return [words.refusal(refusal.code, refusal.message)] if refusal else []
+
+
+def status_of(refusal: Refusal | None) -> int:
+    return refusal.status if refusal else 200

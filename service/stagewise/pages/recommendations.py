@@ -1,0 +1,110 @@
+"""Releasing a recommendation, after seeing what the sponsor will."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, Request, Response
+
+from stagewise.api.calls import Call, Called
+from stagewise.api.guard import operation
+from stagewise.api.parameters import TrialId
+from stagewise.compute.documents import parse
+from stagewise.errors import Refusal
+from stagewise.pages.cookies import seal
+from stagewise.pages.forms import SHOWN_IN_FORM, Text, back_to_trial, check_unchanged, problems, status_of
+from stagewise.pages.gate import page_router
+from stagewise.pages.rendering import render
+from stagewise.pages.trials import about
+from stagewise.registry.access import OpenTrial
+from stagewise.registry.overview import held_looks, overview
+from stagewise.registry.plans import plan_in_force, released_plan
+from stagewise.registry.recommendations import draft, recommendations, release
+from stagewise.registry.recordings import recordings
+from stagewise.schemas.keys import UNBLINDED
+from stagewise.schemas.status import RecommendationRequest, Released
+
+router = page_router("/trials/{trial_id}/recommendation")
+
+
+@dataclass(frozen=True)
+class _Fields:
+    recommendation: Text = ""
+    message: Text = ""
+    release_plan: Text = ""
+
+    def request(self) -> RecommendationRequest:
+        given = {"message": self.message or None, "release_plan": bool(self.release_plan)}
+        return parse(RecommendationRequest, vars(self) | given)
+
+
+Fields = Annotated[_Fields, Depends()]
+
+
+@router.get("", **operation(UNBLINDED))
+def recommendation_form(request: Request, trial_id: TrialId, call: Called) -> Response:
+    return _form(request, call, trial_id, _Fields(release_plan="yes"))
+
+
+@router.post("", **operation(UNBLINDED))
+def edit_recommendation(request: Request, trial_id: TrialId, fields: Fields, call: Called) -> Response:
+    return _form(request, call, trial_id, fields)
+
+
+@router.post("/preview", **operation(UNBLINDED, lane="status"))
+def preview_recommendation(request: Request, trial_id: TrialId, fields: Fields, call: Called) -> Response:
+    return _preview(request, call, trial_id, fields)
+
+
+# In a lane, a second press of the button waits for the first, and is then given its answer.
+@router.post("/confirm", **operation(UNBLINDED, stores=True, lane="status"))
+def confirm_recommendation(
+    request: Request, trial_id: TrialId, fields: Fields, call: Called, seen: Text = ""
+) -> Response:
+    def as_previewed(trial: OpenTrial) -> Released:
+        check_unchanged(request, seen, _essence(trial, draft(trial, fields.request())))
+        return release(trial, fields.request())
+
+    done = back_to_trial(request, call, trial_id, "released")
+    try:
+        call.change(trial_id, as_previewed)
+    except SHOWN_IN_FORM as refusal:
+        return _preview(request, call, trial_id, fields, refusal)
+    return done
+
+
+def _essence(trial: OpenTrial, drafted: Released) -> object:
+    """With the count of recordings, since a stage that was voided and recorded again keeps its number."""
+    return [trial.id, recordings(trial), drafted.model_dump_json(exclude={"recorded_at"})]
+
+
+def _plans(trial: OpenTrial) -> dict[str, Any]:
+    released = released_plan(trial)
+    return {"released": released, "is_changed": plan_in_force(trial) != released}
+
+
+def _form(
+    request: Request, call: Call, trial_id: str, fields: _Fields, refusal: Refusal | None = None
+) -> Response:
+    with call.read(trial_id) as trial:
+        names = about(trial) | _plans(trial) | {"held": held_looks(trial), "problems": problems(refusal)}
+    if names["is_changed"]:
+        call.log(trial_id, "plan.read")
+    return render(request, "recommendation.html", status_of(refusal), fields=fields, **names)
+
+
+def _preview(
+    request: Request, call: Call, trial_id: str, fields: _Fields, refusal: Refusal | None = None
+) -> Response:
+    try:
+        # The draft's warning says whether the design has stopped the trial.
+        with call.read_unblinded(trial_id, "stages.read") as trial:
+            drafted = draft(trial, fields.request())
+            names = about(trial) | _plans(trial) | {"rule": trial.protocol.rule, "draft": drafted}
+            names["view"] = overview(trial, [*recommendations(trial), drafted])
+            names["seen"] = seal(request, _essence(trial, drafted))
+    except SHOWN_IN_FORM as fault:
+        return _form(request, call, trial_id, fields, fault)
+    if names["is_changed"]:
+        call.log(trial_id, "plan.read")
+    names |= {"fields": fields, "problems": problems(refusal)}
+    return render(request, "recommendation_preview.html", status_of(refusal), **names)

@@ -1,0 +1,136 @@
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support.pages import form_of, page_of, signed_in, submit, text_of
+from tests.support.patients import DESIGN, illness_death
+from tests.support.schedule import INTERIM, PATIENTS, protocol
+from tests.support.service import ok
+
+LONGER = protocol({"date": INTERIM}, {"events": {"OS": 250}})["plan"] | {
+    "accrual": {"patients": 300, "duration": 36}
+}
+MESSAGE = 'Go on & <b>"accrue"</b>.\nMeet in May.'
+
+
+def at_interim(service):
+    trial = service.trial(DESIGN, PATIENTS, **protocol())
+    ok(service.stage(trial, 1, INTERIM), 201)
+    return trial
+
+
+def adapt(service, trial):
+    ok(
+        service.statistician.post(
+            f"{trial}/adaptations", json={"after_stage": 1, "reason": "r", "plan": LONGER}
+        ),
+        201,
+    )
+
+
+def previewed(service, trial, **fields):
+    browser = signed_in(service, service.committee)
+    fields = {"recommendation": "continue", "release_plan": "yes"} | fields
+    return browser, submit(browser, browser.get(f"{page_of(trial)}/recommendation"), "/preview", **fields)
+
+
+def open_parts(response):
+    """The first recommendation, next look, plan and figure on a page, without the time of release."""
+    page = re.sub("<time>.*?</time>", "", response.text)
+    parts = ('<article class="recommendation">.*?</article>', '<div class="next">.*?</div>')
+    parts += ('<dl class="pairs">.*?</dl>', '<div class="panels">.*?</div>')
+    return [re.search(part, page, re.DOTALL)[0] for part in parts]
+
+
+@pytest.mark.parametrize(
+    ("fields", "patients", "inference"),
+    [
+        ({}, 300, "can work back from it to the interim effect"),
+        ({"release_plan": ""}, 200, "the plan was withheld"),
+        ({"recommendation": "stop"}, 300, "should stop, and not why"),
+    ],
+)
+def test_the_sponsor_sees_what_the_preview_showed(registry, fields, patients, inference):
+    trial = at_interim(registry)
+    adapt(registry, trial)
+    sponsor = signed_in(registry, registry.sponsor)
+    before = sponsor.get(page_of(trial)).text
+    browser, preview = previewed(registry, trial, message=MESSAGE.replace("\n", "\r\n"), **fields)
+    assert inference in text_of(preview) and f"{patients} patients over" in open_parts(preview)[2]
+    assert sponsor.get(page_of(trial)).text == before
+
+    assert "The recommendation is released." in text_of(done := submit(browser, preview, "/confirm"))
+    assert open_parts(sponsor.get(page_of(trial))) == open_parts(preview)
+    (released,) = registry.status(trial)["recommendations"]
+    assert (released["message"], released["author"]["name"]) == (MESSAGE, "the committee")
+    assert (released["plan"] is None) == (patients == 200)
+    assert "is released." not in text_of(sponsor.get(done.url)), "The notice is for this browser alone."
+
+
+def record_again(service, trial):
+    ok(service.statistician.post(f"{trial}/stages/1/void", json={"reason": "Mistyped"}))
+    ok(service.stage(trial, 1, "2021-08-01"), 201)
+
+
+@pytest.mark.parametrize(
+    "meanwhile",
+    [
+        adapt,
+        record_again,
+        lambda service, trial: service.recommend(trial, "stop"),
+        lambda service, trial: ok(service.stage(trial, 2, "2023-01-01"), 201),
+        lambda s, trial: ok(
+            s.statistician.post(f"{trial}/reviews", json={"cutoff": INTERIM, "reason": "r"}), 201
+        ),
+    ],
+    ids=["adaptation", "void", "another release", "stage", "review"],
+)
+def test_a_release_is_refused_after_a_change_since_its_preview(registry, meanwhile):
+    trial = at_interim(registry)
+    browser, preview = previewed(registry, trial)
+    meanwhile(registry, trial)
+    before = registry.changes(trial)
+    again = submit(browser, preview, "/confirm")
+    assert again.status_code == 409 and "changed since your preview" in text_of(again)
+    assert registry.changes(trial) == before
+    assert "is released" in text_of(submit(browser, again, "/confirm"))
+
+
+def test_only_the_previewed_words_are_released_and_only_once(service):
+    trial = at_interim(service)
+    browser, preview = previewed(service, trial, message="As agreed")
+    assert submit(browser, preview, "/confirm", message="Something else").status_code == 409
+    ok(service.feed.post(f"{trial}/patients", json={"patients": [{"id": "new", "entry": "2021-12-01"}]}))
+    with ThreadPoolExecutor(3) as pool:
+        answers = [*pool.map(lambda _: submit(browser, preview, "/confirm"), range(3))]
+    assert all("is released" in text_of(answer) for answer in answers)
+    assert [r["message"] for r in service.status(trial)["recommendations"]] == ["As agreed"]
+
+
+def test_a_form_keeps_what_was_typed(registry):
+    trial = at_interim(registry)
+    browser, refusal = previewed(registry, trial, message="x" * 4001)
+    assert refusal.status_code == 422 and "Message: " in text_of(refusal) and "x" * 4001 in refusal.text
+    preview = submit(browser, refusal, "/preview", recommendation="stop", message="Harm")
+    form = browser.post(f"{page_of(trial)}/recommendation", data=form_of(preview, "/confirm")[1]).text
+    assert (
+        'value="stop" required checked' in form and ">Harm</textarea>" in form and '"yes" checked' not in form
+    )
+
+
+def test_going_on_after_a_rejection_warns(registry):
+    trial = registry.trial(DESIGN, illness_death(effect=0.2))
+    assert ok(registry.stage(trial, 1, 18), 201)["decision"] == "reject"
+    assert "The design has stopped this trial" in text_of(previewed(registry, trial)[1])
+    assert "The design has stopped" not in text_of(previewed(registry, trial, recommendation="stop")[1])
+
+
+def test_a_form_that_outlives_its_session_does_nothing(registry):
+    trial = at_interim(registry)
+    browser, preview = previewed(registry, trial)
+    submit(browser, preview, "/sign-out")
+    answer = submit(browser, preview, "/confirm")
+    assert "the form was not sent" in text_of(answer)
+    assert form_of(answer, "/sign-in")[1]["next"] == trial.removeprefix("/v1")
+    assert registry.status(trial)["recommendations"] == []
