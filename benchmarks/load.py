@@ -55,8 +55,8 @@ CASES = {
         "analyses", lambda: {"patients": [dict.fromkeys("abcdefghij", 1)] * 200_000}
     ),
     "empty objects, 63 MB": post("analyses", lambda: {"cutoffs": [{}] * 16_000_000}),
-    "analysis, 174,000 patients": post("analyses", lambda: with_patients(174_000, 3)),
-    "description, 174,000 patients": post("descriptions", lambda: with_patients(174_000, 3)),
+    "analysis, 200,000 patients": post("analyses", lambda: with_patients(200_000, 2)),
+    "description, 200,000 patients": post("descriptions", lambda: with_patients(200_000, 2)),
     "status": of_trial("GET", "status"),
     "trial's recalculation": of_trial("POST", "recalculations", {"assumptions": "estimated"}),
     "closed report": of_trial("GET", "stages/1/report"),

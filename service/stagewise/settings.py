@@ -53,7 +53,7 @@ class Limits(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="STAGEWISE_", env_ignore_empty=True, frozen=True)
 
     max_body_bytes: int = Field(64 * 1024 * 1024, ge=1)
-    max_body_objects: int = Field(700_000, ge=1)
+    max_body_objects: int = Field(610_000, ge=1)
     max_patients: int = Field(200_000, ge=1)
     max_transitions: int = Field(200, ge=1)
     max_states: int = Field(12, ge=2, le=100)

@@ -29,7 +29,8 @@ class EndpointClaim(Result):
 
 
 class IntersectionTest(Result):
-    """The stagewise test on some of the endpoints. An endpoint falls once every set that holds it has."""
+    """The stagewise test on some of the endpoints. An endpoint's hypothesis is rejected once every
+    intersection that includes it is."""
 
     endpoints: list[str]
     statistic: float

@@ -32,7 +32,8 @@ def intersections(
 ) -> list[Intersection]:
     """The stage test, by default the paper's, on every subset of the endpoints, from each stage's cumulative figures.
 
-    An endpoint falls once every subset that holds it has. Small subsets come first, so the last is the global test.
+    An endpoint's hypothesis is rejected once every intersection that includes it is. Small subsets come first, so
+    the last is the global test.
     Source: Marcus, Peritz and Gabriel (1976), Biometrika 63, 655-660.
     """
     test = test or ChiSquare(endpoints, tuple(range(score.shape[-1])))
