@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from stagewise.cli import app
 from stagewise.registry import stage_rules
 from tests.release.frozen import answer, frozen, leaves, released_export
+from tests.support.pages import signed_in, text_of
 from tests.support.schedule import FINAL
 from tests.support.service import Service, ok, refused
 
@@ -138,3 +139,12 @@ def test_a_stage_can_be_voided_and_recorded_again_in_the_releases_database(resto
     head = answer(release, f"{trial}/verification")["head"]
     found = ok(service.committee.get(f"{trial}/verification", params={"head": head}))
     assert (found["problems"], found["stages_recomputed"]) == ([], 3)
+
+
+def test_each_trial_has_its_page(restored):
+    service, _ = restored
+    browser = signed_in(service, service.committee)
+    trials = ok(service.committee.get("/v1/trials"))["items"]
+    pages = [browser.get(f"/ui/trials/{trial['id']}") for trial in trials]
+    assert {page.status_code for page in [browser.get("/ui"), *pages]} == {200}
+    assert any("Closed report of stage 1" in text_of(page) for page in pages)
