@@ -25,8 +25,9 @@ def test_from_swagger_ui_to_a_saved_report(start, page, tmp_path):
     page.locator(".auth-container").get_by_role("button", name="Close").click()
     bounds = json.loads(try_it_out(page, "boundaries").locator(".highlight-code code").inner_text())
     assert len(bounds["critical_values"]) == 3
+    report = try_it_out(page, "read_report")
     with page.expect_download() as download:
-        try_it_out(page, "read_report").get_by_role("link", name="Download file").click()
+        report.get_by_role("link", name="Download file").click()
     download.value.save_as(saved := tmp_path / download.value.suggested_filename)
     assert saved.name == "Demo-finished-simulated-patients-closed-report-stage-1.html"
     assert page.evaluate("localStorage.length") == 0
