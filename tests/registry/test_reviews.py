@@ -75,12 +75,26 @@ def test_a_bad_cut_off_is_refused_as_for_a_stage_and_stores_nothing(service):
 
 
 @on_sqlite
+def test_a_number_far_beyond_the_data_is_refused_since_no_stage_would_end_its_freeze(service):
+    early = {"id": "a", "arm": "control", "entry": 0, "follow_up": 2}
+    trial = service.trial(DESIGN, [early, {"id": "b", "arm": "experimental", "entry": 20, "follow_up": 4}])
+    for cutoff, dry_run in (2024, False), (36.1, False), (36.1, True):
+        message = faults(service.review(trial, cutoff, dry_run=dry_run))["/cutoff"]
+        assert f"{cutoff} is over a year after the latest time in the data, 24 months" in message
+    assert service.status(trial)["reviews_recorded"] == 0
+    ok(service.review(trial, 36), 201)
+    # A gap within the data, or a date that has passed, will be covered by a later stage.
+    today = str(datetime.now(UTC).date())
+    for review in service.review(trial, 19), service.review(service.trial(DESIGN, PATIENTS), today):
+        assert "cutoff_outside_data" in [warning["code"] for warning in ok(review, 201)["warnings"]]
+
+
+@on_sqlite
 def test_a_dry_run_shows_no_arm_and_a_retry_records_once(service):
     trial = service.trial(DESIGN, REVIEWED)
     before = service.changes(trial)
-    preview = ok(service.review(trial, 100, dry_run=True))
+    preview = ok(service.review(trial, 20, dry_run=True))
     assert (preview["patients"], preview["freezes_plan"], "arms" in preview) == (10, True, False)
-    assert [warning["code"] for warning in preview["warnings"]] == ["cutoff_outside_data"]
     assert service.changes(trial) == before
     sent = {"json": {"cutoff": 10, "reason": "Safety"}, "headers": {"Idempotency-Key": "once"}}
     first, again = (ok(service.statistician.post(f"{trial}/reviews", **sent), 201) for _ in range(2))

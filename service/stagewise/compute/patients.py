@@ -60,6 +60,9 @@ class Cohort:
             + self._about_cut(cutoff)
         )
 
+    def is_long_after(self, cutoff: float, last_seen: float) -> bool:
+        return bool(cutoff > last_seen + self.calendar.ticks_in(_FAR_DAYS))
+
     def _about_cut(self, cutoff: float) -> list[Caution]:
         if np.isinf(cutoff) or not self.ids:
             return []
@@ -68,7 +71,7 @@ class Cohort:
         seen, moment = self.histories.last_seen[self.histories.entry <= cutoff], self.calendar.moment
         if not len(seen):
             where = f"before the first entry, {moment(float(self.histories.entry.min()))}"
-        elif cutoff > seen.max() + self.calendar.ticks_in(_FAR_DAYS):
+        elif self.is_long_after(cutoff, seen.max()):
             where = f"over a year after the last follow-up, {moment(float(seen.max()))}"
         else:
             return found

@@ -97,7 +97,20 @@ def _look(trial: OpenTrial, request: ReviewRequest) -> tuple[ReviewCounts, str, 
     """The counts, the hash of their data, and the review's place were it recorded now."""
     patients, cutoff = open_cut(trial, request.cutoff)
     check_cut(used := patients.in_cut(cutoff))
+    _check_within_reach(patients.cohort, cutoff, trial.protocol.design.time_unit)
     counts = review_counts(trial.design.test, patients.cohort, cutoff)
     counts.warnings.extend(allocation_warnings(patients, cutoff))
     next_entry = audit.head(trial.session, trial.id)[0] + 1
     return counts, data_hash(used), Seen(reviews_recorded(trial) + 1, next_entry, cutoff)
+
+
+def _check_within_reach(cohort: Cohort, cutoff: float, unit: str) -> None:
+    """Today bounds a date, but nothing bounds a number, and only a stage cut as late ends the freeze."""
+    latest = float(cohort.histories.last_seen.max())
+    if cohort.calendar.clock != "dates" and cohort.is_long_after(cutoff, latest):
+        raise invalid(
+            "/cutoff",
+            f"{cutoff:.10g} is over a year after the latest time in the data, {latest:.10g} {unit}. "
+            "A review cannot be taken back, and this one would freeze the plan until a stage is cut as late. "
+            f"Give the cut-off in {unit} since the trial began, or send the newer data first.",
+        )
