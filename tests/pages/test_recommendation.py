@@ -97,6 +97,41 @@ def test_a_release_is_refused_after_a_change_since_its_preview(registry, meanwhi
     assert "is released" in text_of(submit(browser, again, "/confirm"))
 
 
+def test_the_form_and_its_preview_name_the_stage_and_the_review_that_they_follow(registry):
+    trial, browser = registry.trial(DESIGN, PATIENTS, **protocol()), signed_in(registry, registry.committee)
+
+    def check(phrase):
+        form = browser.get(f"{page_of(trial)}/recommendation")
+        for page in form, submit(browser, form, "/preview", recommendation="continue"):
+            assert f"This recommendation follows {phrase}." in text_of(page)
+
+    ok(registry.review(trial, "2021-03-01"), 201)
+    check("review 1 (cut-off 1 Mar 2021), before the first stage")
+    ok(registry.stage(trial, 1, "2021-08-01"), 201)
+    check("stage 1 (cut-off 1 Aug 2021)")
+    ok(registry.review(trial, "2021-09-01"), 201)
+    check("stage 1 (cut-off 1 Aug 2021) and review 2 (cut-off 1 Sep 2021)")
+
+
+@pytest.mark.parametrize(
+    "meanwhile",
+    [
+        record_again,
+        lambda service, trial: ok(service.stage(trial, 2, "2023-01-01"), 201),
+        lambda service, trial: ok(service.review(trial, INTERIM), 201),
+    ],
+    ids=["void", "stage", "review"],
+)
+def test_a_form_opened_before_the_latest_look_comes_back_with_its_words(registry, meanwhile):
+    trial, browser = at_interim(registry), signed_in(registry, registry.committee)
+    form = browser.get(f"{page_of(trial)}/recommendation")
+    meanwhile(registry, trial)
+    again = submit(browser, form, "/preview", recommendation="continue", message="As agreed")
+    assert again.status_code == 409 and "since you opened this form" in text_of(again)
+    assert ">As agreed</textarea>" in again.text
+    assert "Check before you release" in text_of(submit(browser, again, "/preview", recommendation="stop"))
+
+
 def test_only_the_previewed_words_are_released_and_only_once(service):
     trial = at_interim(service)
     browser, preview = previewed(service, trial, message="As agreed")

@@ -9,17 +9,17 @@ from stagewise.api.calls import Call, Called
 from stagewise.api.guard import operation
 from stagewise.api.parameters import TrialId
 from stagewise.compute.documents import parse
-from stagewise.errors import Refusal
+from stagewise.errors import Conflict, Refusal
 from stagewise.pages.cookies import seal
 from stagewise.pages.forms import SHOWN_IN_FORM, Text, back_to_trial, check_unchanged, problems, status_of
 from stagewise.pages.gate import page_router
 from stagewise.pages.rendering import render
 from stagewise.pages.trials import about
 from stagewise.registry.access import OpenTrial
-from stagewise.registry.overview import held_looks, overview
+from stagewise.registry.overview import HeldLook, held_looks, overview
 from stagewise.registry.plans import plan_in_force, released_plan
 from stagewise.registry.recommendations import draft, recommendations, release
-from stagewise.registry.recordings import recordings
+from stagewise.registry.recordings import recordings, reviews_recorded, stages_recorded
 from stagewise.schemas.keys import UNBLINDED
 from stagewise.schemas.status import RecommendationRequest, Released
 
@@ -51,8 +51,10 @@ def edit_recommendation(request: Request, trial_id: TrialId, fields: Fields, cal
 
 
 @router.post("/preview", **operation(UNBLINDED, lane="status"))
-def preview_recommendation(request: Request, trial_id: TrialId, fields: Fields, call: Called) -> Response:
-    return _preview(request, call, trial_id, fields)
+def preview_recommendation(
+    request: Request, trial_id: TrialId, fields: Fields, call: Called, follows: Text = ""
+) -> Response:
+    return _preview(request, call, trial_id, fields, follows=follows)
 
 
 # In a lane, a second press of the button waits for the first, and is then given its answer.
@@ -77,6 +79,18 @@ def _essence(trial: OpenTrial, drafted: Released) -> object:
     return [trial.id, recordings(trial), drafted.model_dump_json(exclude={"recorded_at"})]
 
 
+def _place(trial: OpenTrial) -> str:
+    """It changes with every stage, void and review."""
+    return f"{recordings(trial)}.{stages_recorded(trial)}.{reviews_recorded(trial)}"
+
+
+def _followed(trial: OpenTrial) -> list[HeldLook]:
+    """The last stage and the latest review since it, as far as there are any."""
+    held = held_looks(trial)
+    stage = [look for look in held if look.kind == "stage"][:1]
+    return stage + [look for look in held[:1] if look.kind == "review"]
+
+
 def _plans(trial: OpenTrial) -> dict[str, Any]:
     released = released_plan(trial)
     return {"released": released, "is_changed": plan_in_force(trial) != released}
@@ -86,21 +100,35 @@ def _form(
     request: Request, call: Call, trial_id: str, fields: _Fields, refusal: Refusal | None = None
 ) -> Response:
     with call.read(trial_id) as trial:
-        names = about(trial) | _plans(trial) | {"held": held_looks(trial), "problems": problems(refusal)}
+        names = about(trial) | _plans(trial) | {"problems": problems(refusal)}
+        names |= {"followed": _followed(trial), "follows": _place(trial)}
     if names["is_changed"]:
         call.log(trial_id, "plan.read")
     return render(request, "recommendation.html", status_of(refusal), fields=fields, **names)
 
 
 def _preview(
-    request: Request, call: Call, trial_id: str, fields: _Fields, refusal: Refusal | None = None
+    request: Request,
+    call: Call,
+    trial_id: str,
+    fields: _Fields,
+    refusal: Refusal | None = None,
+    follows: str = "",
 ) -> Response:
+    """`follows` is the trial's place when the form was opened, perhaps at the start of a long meeting."""
     try:
         # The draft's warning says whether the design has stopped the trial.
         with call.read_unblinded(trial_id, "stages.read") as trial:
+            if follows and follows != _place(trial):
+                raise Conflict(
+                    "changed-since-preview",
+                    "A stage or a review has been recorded or voided since you opened this form. "
+                    "Read the reports named below before you go on.",
+                )
             drafted = draft(trial, fields.request())
             names = about(trial) | _plans(trial) | {"rule": trial.protocol.rule, "draft": drafted}
             names["view"] = overview(trial, [*recommendations(trial), drafted])
+            names["followed"] = _followed(trial)
             names["seen"] = seal(request, _essence(trial, drafted))
     except SHOWN_IN_FORM as fault:
         return _form(request, call, trial_id, fields, fault)
