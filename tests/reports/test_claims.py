@@ -214,3 +214,25 @@ def test_analyze_says_which_stage_a_warning_is_about(tmp_path):
     text = analyze(saved(tmp_path, "design.json", CLAIMS), data, "--cutoff", "18", "--cutoff", "36").stdout
     for stage in 1, 2:
         assert f"Warning: Stage {stage}: An arm has fewer than 100 patients" in text
+
+
+def test_more_deaths_within_a_state_are_not_told_as_harm_to_a_claim(registry):
+    patients = illness_death(400, 0.4)
+    for p in patients[1::2]:
+        if len(moves := p["transitions"]) == 2:  # Progression comes later, and death sooner after it.
+            moves[1]["time"] = p["follow_up"] = moves[0]["time"] + 0.7 * (moves[1]["time"] - moves[0]["time"])
+    text = first_report(
+        registry, patients, CLAIMS | {"alpha": 1e-6}, plan=plan(patients=400, duration=24), rule=AT_OS
+    )
+    assert "A component of the joint test favours control (experimental: OS). That compares" in text
+    assert "These favour control" not in text and "assumed effect favours" not in text
+
+
+@pytest.mark.parametrize(
+    ("effect", "futility", "said"),
+    [(0.6, {"p_values": [0.5]}, True), (3, {"p_values": [0.01]}, False), (0.6, None, False)],
+    ids=["not crossed", "crossed", "none"],
+)
+def test_the_result_says_when_the_futility_bound_is_not_crossed(registry, effect, futility, said):
+    text = first_report(registry, illness_death(200, effect), CLAIMS | {"alpha": 1e-6, "futility": futility})
+    assert "No efficacy bound is crossed." in text and ("Nor is the futility bound." in text) == said

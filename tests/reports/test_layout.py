@@ -110,6 +110,14 @@ def test_no_page_ends_between_the_arms_of_a_table(registry, page):
     assert 2 in spans
 
 
+def test_a_reviews_counts_fit_a_phone(registry, page):
+    trial = registry.trial(DESIGN | {"arms": LONG[:2]}, stratified(LONG[:2]))
+    ok(registry.review(trial, 24), 201)
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.set_content(registry.committee.get(f"{trial}/reviews/1/report").text)
+    assert page.locator("table").first.evaluate("table => table.scrollWidth - table.clientWidth") == 0
+
+
 def test_the_design_report_clips_no_label_with_long_arm_names(page):
     page.set_content(design_page(report_of(EXAMPLE | {"design": EXAMPLE["design"] | {"arms": LONG[:2]}}, 5)))
     assert page.evaluate(CLIPPED) == []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from stagewise import stats
 from stagewise.reports import formats
 from stagewise.reports.vocabulary import level, outcome
-from stagewise.reports.wording import Passage, futility_force
+from stagewise.reports.wording import Passage, futility_force, futility_level
 from stagewise.schemas.analysis import StageResult
 from stagewise.schemas.claims import ClaimResult, OnClaim
 from stagewise.stats.sequential.decisions import decide
@@ -74,6 +74,8 @@ def result(design: stats.Design, stage: StageResult) -> Passage:
         crossed,
         f"All claims together are tested at the {level(design)} level.",
     ]
+    if not shown and stage.decision != "stop_for_futility" and futility_level(design, stage) < 1:
+        text.insert(1, "Nor is the futility bound.")
     if lost:
         text.append(
             f"A benefit on {_named(lost)} was not shown, and no later stage can show it. "

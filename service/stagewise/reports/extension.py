@@ -19,6 +19,9 @@ from stagewise.settings import Settings
 from stagewise.stats.sequential.decisions import settled
 from stagewise.work import TooMuchWork
 
+# A treatment that delays progression can look worse within a state, and still save lives.
+_NOT_THE_CLAIM = "That compares patients within a state. The first page has the effect from entry."
+
 
 class PowerCurve(NamedTuple):
     unchanged: TrialConditionalPower
@@ -117,7 +120,11 @@ def _warnings(powers: list[TrialConditionalPower]) -> list[str]:
     for found in powers:
         for warning in found.warnings:
             if warning.code not in ("small_trial", "after_stop", "old_patients_do_not_help"):
-                under[warning.message].append(found.assumptions_from)
+                message = warning.message
+                if warning.code == "favours_control" and found.claims:
+                    message = message.replace("The assumed effect", "A component of the joint test")
+                    message = message.replace("The one-sided test gains no power from that.", _NOT_THE_CLAIM)
+                under[message].append(found.assumptions_from)
     return [f"With the {' and the '.join(choices)} hazards: {message}" for message, choices in under.items()]
 
 

@@ -42,7 +42,7 @@ def decision(design: stats.Design, stages: Sequence[StageResult], description: D
             f"The final {aim(design).bound} was not crossed, at the {level(design)} level. "
             "That does not show the arms to be alike.",
         )
-    has_futility = _futility_level(design, stage) < 1
+    has_futility = futility_level(design, stage) < 1
     return Passage(
         "No bound is crossed.",
         f"Stage {stage.number} of {design.sequential.stages} did not cross the {aim(design).bound}"
@@ -57,14 +57,14 @@ def futility_force(design: stats.Design) -> str:
     return "It is not binding: the type I error holds whether the trial stops or goes on."
 
 
-def _futility_level(design: stats.Design, stage: StageResult) -> float:
+def futility_level(design: stats.Design, stage: StageResult) -> float:
     bounds = design.sequential.futility
     return bounds[stage.number - 1] if stage.number <= len(bounds) else 1.0
 
 
 def key_figures(design: stats.Design, stage: StageResult) -> dict[str, str]:
     """The test's statistic and this stage's bounds. With claims, each has its own, and only futility is left."""
-    futility, found = _futility_level(design, stage), {}
+    futility, found = futility_level(design, stage), {}
     if not design.claims:
         found[scale(design).statistic] = number(stage.combined_statistic, 4)
         found[aim(design).bound.capitalize()] = (
