@@ -51,6 +51,7 @@ WarningCode = Literal[
     "deleted_patient_restored",  # A write brought back a deleted patient
     "plan_frozen",  # A review has looked past the last stage, so the plan cannot be adopted
     "similar_id",  # A new id differs from a stored one only in zeros or letter case
+    "stratum_removed",  # A record without a stratum replaces one that had a stratum
     "transitions_removed",  # A record has fewer transitions than the one that it replaces
     "trial_stopped",  # The design has stopped the trial, so no further look will run
     # Stages and descriptions

@@ -93,3 +93,19 @@ def test_an_upload_goes_when_it_is_discarded_or_its_session_ends(service):
     assert (empty.status_code, kept(service)) == (422, 1)
     submit(browser, empty, "/sign-out")
     assert kept(service) == 0
+
+
+def test_the_dry_run_says_which_strata_were_read_and_warns_of_their_loss(registry):
+    trial, browser = registry.trial(DESIGN), signed_in(registry, registry.statistician)
+    rows = [
+        f"{n},control,{endpoint},2021-01-01,2021-06-01,1,{region}"
+        for n, region in enumerate(["Europe", "Asia", "Europe"])
+        for endpoint in ("PFS", "OS")
+    ]
+    content = "\n".join(["USUBJID,TRT01P,PARAMCD,STARTDT,ADT,CNSR,REGION", *rows]).encode()
+    assert "Strata None were read." in text_of(uploaded(browser, trial, content))
+    mapped = uploaded(browser, trial, content, mapping='{"strata": ["REGION"]}')
+    assert "Strata asia: 1 patient; europe: 2 patients" in text_of(mapped)
+    submit(browser, mapped, "/confirm")
+    assert "lose the one that they had. 3 patients" in text_of(uploaded(browser, trial, content))
+    assert "lose the one" not in text_of(uploaded(browser, trial, content, mapping='{"strata": ["TRT01P"]}'))

@@ -1,6 +1,7 @@
 """Uploading a file of patients, reading its dry run, and confirming it."""
 
 import json
+from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -132,5 +133,6 @@ def _dry_run(
         return render(request, "import_refused.html", fault.status, **names)
     except (Conflict, TooLarge) as fault:
         return _form(request, call, trial_id, fields.mapping, fault)
+    names["strata"] = Counter(p.stratum for p in reading.conversion.patients if p.stratum)
     names |= {"imported": imported, "seen": seal(request, _essence(fields, reading, imported))}
     return render(request, "import_preview.html", status_of(refusal), problems=problems(refusal), **names)

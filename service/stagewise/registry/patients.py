@@ -31,6 +31,7 @@ from stagewise.warning_codes import WarningCode
 _MESSAGES: dict[WarningCode, str] = {
     "arm_changed": "The arm differs from the stored one, and replaces it",
     "deleted_patient_restored": "These had been deleted, and are now back in the trial",
+    "stratum_removed": "The new record has no stratum, so these lose the one that they had",
     "transitions_removed": "The new record has fewer transitions than the one that it replaces",
 }
 
@@ -82,8 +83,12 @@ def plan_changes(
             changes.records.append({"patient_id": patient.id, "version": old.version + 1, "content": content})
             if old.version and old.content is None:
                 changes.warned["deleted_patient_restored"].append(patient.id)
-            elif old.content and len(patient.transitions) < len(json.loads(old.content)["transitions"]):
-                changes.warned["transitions_removed"].append(patient.id)
+            elif old.content:
+                before = json.loads(old.content)
+                if len(patient.transitions) < len(before["transitions"]):
+                    changes.warned["transitions_removed"].append(patient.id)
+                if before.get("stratum") and not patient.stratum:
+                    changes.warned["stratum_removed"].append(patient.id)
         if new_arm:
             if old.arm and not trial.caller.blinded:
                 changes.warned["arm_changed"].append(patient.id)
