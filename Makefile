@@ -3,14 +3,18 @@ PORT ?= 8000
 VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
 
-.PHONY: run test test-install lint openapi pins
+.PHONY: run test test-slow test-install lint openapi pins
 
 run: $(VENV)/installed
 	STAGEWISE_DATABASE_URL=sqlite:///demo.db $(BIN)/stagewise serve --demo --port $(PORT)
 
 test: $(VENV)/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -ra
+	$(PYTEST) -m "not slow and not install"
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) -m "slow and not install"
 
 test-install: $(VENV)/installed-dev
 	$(BIN)/pytest -m install

@@ -17,6 +17,14 @@ settings.load_profile("seeded")
 POSTGRES_URL = os.environ.get("TEST_POSTGRES_URL")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A process takes seconds to start. `make test` still runs the README's walk-through on a real server."""
+    for item in items:
+        if {"start", "page"} & set(item.fixturenames) and "readme" not in item.name:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

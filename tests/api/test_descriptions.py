@@ -117,6 +117,7 @@ def test_bad_requests_name_their_place(stateless):
 
 
 @pytest.mark.parametrize(("clock", "doubted"), [("since_entry", False), ("since_transition", True)])
+@pytest.mark.slow
 def test_the_markov_check_tells_the_two_clocks_apart(stateless, clock, doubted):
     body = scenario(
         assume((0.2, 0.02, {"rate": 0.02, "shape": 2})), plan(60, patients=600, duration=12), stages=1

@@ -5,12 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support.process import environment
 from tests.support.service import ok
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_it_prints_what_the_manual_shows(start, tmp_path):
     server = start(run_jobs=False)
     key = ok(server.admin.post("/v1/keys", json={"name": "Example", "role": "statistician"}), 201)["key"]

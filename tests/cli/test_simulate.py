@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from typer.testing import CliRunner
 
 from stagewise.cli import app
@@ -23,6 +24,7 @@ def test_simulate_prints_a_table_or_json(tmp_path):
     assert "/runs" in result.stderr
 
 
+@pytest.mark.slow
 def test_the_quick_validation_passes(tmp_path):
     result = CliRunner().invoke(app, ["validate", "--report", str(tmp_path / "report.md")])
     report = (tmp_path / "report.md").read_text()

@@ -1,6 +1,7 @@
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import pytest
 from sqlalchemy import update
 
 from stagewise.registry.tables import TrialRow
@@ -96,6 +97,7 @@ def test_the_status_forecasts_an_event_count(service):
     assert "2021-04" < forecast["earliest"] < forecast["median"] < forecast["latest"] < "2022-03"
 
 
+@pytest.mark.slow
 def test_the_forecasts_interval_covers():
     setup = prepared(scenario(planned=plan(100, patients=400, duration=24), stages=1))[1].setup
     test, runs, covered = setup.design.test, 200, 0

@@ -191,6 +191,7 @@ def test_a_bad_plan_is_refused_at_registration(service):
     assert list(faults(service.statistician.post("/v1/trials", json=body))) == ["/plan/looks/1"]
 
 
+@pytest.mark.slow
 def test_conditional_power_agrees_with_continuing_that_same_trial(sqlite_url):
     """The continuation is drawn here, apart from the package's simulator. Accrual ran behind its plan."""
     rates = np.array([[0.284, 0.075, 0.128], [0.284 / 1.5, 0.075, 0.128 * 0.8]])

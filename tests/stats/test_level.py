@@ -17,6 +17,7 @@ from tests.support.shared import reference
 RUNS = 10_000
 
 
+@pytest.mark.slow
 def test_the_colon_trials_patients_with_random_arms_reject_at_alpha():
     body = reference("confirmatory/colon_history")["request"]
     request = AnalysisRequest.model_validate(body | {"design": body["design"] | {"test": RECOMMENDED}})

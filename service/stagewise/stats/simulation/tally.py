@@ -124,11 +124,6 @@ class Tally:
         """The Monte Carlo error of the rejection rate."""
         return self.error(self.rejected.sum())
 
-    @property
-    def endpoint_power(self) -> Floats:
-        """In the order of the model's endpoints."""
-        return self.claimed / self.runs
-
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(**{f.name: _merged(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)})
 
