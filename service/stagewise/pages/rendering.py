@@ -6,24 +6,19 @@ from typing import Any
 
 from fastapi import Request
 from fastapi.responses import HTMLResponse
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment
 
 from stagewise import __version__
 from stagewise.api.prefix import public_path
 from stagewise.pages import chart, words
 from stagewise.pages.addresses import address
 from stagewise.pages.cookies import form_token
+from stagewise.reports.templating import templates_of
 
 
 @cache
 def _templates() -> Environment:
-    templates = Environment(
-        loader=PackageLoader("stagewise.pages"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    templates = templates_of("stagewise.pages")
     templates.globals |= {
         "words": words,
         "chart": chart,

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment
 
 from stagewise import __version__
 from stagewise.plurals import counted
@@ -13,6 +13,7 @@ from stagewise.reports.figures import canvas, conduct, curves, design, diagram, 
 from stagewise.reports.plain import plain
 from stagewise.reports.reviews import ReviewReport
 from stagewise.reports.rule_profile import STAND_IN_RATIO
+from stagewise.reports.templating import templates_of
 
 # Also in the page itself, which is saved and passed on without its headers.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
@@ -20,13 +21,7 @@ POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-a
 
 @cache
 def _templates() -> Environment:
-    templates = Environment(
-        loader=PackageLoader("stagewise.reports"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    templates = templates_of("stagewise.reports")
     templates.globals |= {"show": formats, "wording": wording, "policy": POLICY, "version": __version__}
     templates.globals |= {"vocabulary": vocabulary, "claims": claims}
     templates.globals |= {"canvas": canvas, "curves": curves, "diagram": diagram, "evidence": evidence}
